@@ -1,0 +1,1 @@
+"""Numerical methods. They see a function, bounds and a linear solve, and no economics."""

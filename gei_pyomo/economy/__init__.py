@@ -1,0 +1,1 @@
+"""What an economy is: frozen, validated data, and the files that hold it."""

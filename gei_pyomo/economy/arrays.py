@@ -1,0 +1,27 @@
+"""Array types and the small helpers that every layer shares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def frozen(values: Array) -> Array:
+    """The same array, read-only."""
+    values.flags.writeable = False
+    return values
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """top / bottom, with 0 / 0 read as 0: nothing is wrong where nothing is at stake."""
+    with np.errstate(all="ignore"):
+        return np.where(top == 0, 0.0, np.divide(top, bottom))
+
+
+def positive_or(values: Array, fallback: Any) -> Array:
+    """The values where they are positive and finite, and the fallback elsewhere."""
+    return np.where(np.isfinite(values) & (values > 0), values, fallback)

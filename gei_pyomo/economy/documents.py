@@ -1,0 +1,99 @@
+"""The economy file as nested lists and tables, and its TOML and JSON text."""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.economy import limits
+from gei_pyomo.economy.names import Numbered
+from gei_pyomo.economy.text import read_json, read_text, write_text
+from gei_pyomo.economy.utility import Family
+from gei_pyomo.errors import InputError, brief
+
+FORMAT = 1
+_DEFAULTS = {"count": 1, "discount": 1.0, "rollover": False, "consume_today": True, "source": "", "name": ""}
+
+
+def check_format(version: Any) -> None:
+    if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
+        raise InputError(
+            f"format: this release reads format {FORMAT}, got {brief(version)}. "
+            "A file of a later format needs a later release."
+        )
+
+
+def to_document(economy: Any) -> dict[str, Any]:
+    return {"format": FORMAT} | _plain(economy)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        table: dict[str, Any] = {"kind": value.kind} if isinstance(value, Family) else {}
+        for field in fields(value):
+            item = _plain(getattr(value, field.name))
+            is_default = field.name in _DEFAULTS and item == _DEFAULTS[field.name]
+            # An empty retention table still allows keeping goods.
+            if not (item is None or is_default or (item == [] and field.name != "retention")):
+                table[field.name] = item
+        return table
+    if isinstance(value, np.ndarray):
+        return 0.0 if value.size == 0 and value.ndim > 1 else value.tolist()
+    if isinstance(value, Numbered):
+        return value.size or None
+    if isinstance(value, Mapping):
+        return dict(value)
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _is_json(path: Path) -> bool:
+    if path.suffix.lower() not in (".toml", ".json"):
+        raise InputError(f"{path}: the name of an economy file ends in .toml or .json.")
+    return path.suffix.lower() == ".json"
+
+
+def read(path: Path) -> Any:
+    if _is_json(path):
+        return read_json(path)
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: brackets are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+
+
+def write(document: dict[str, Any], path: Path) -> None:
+    text = json.dumps(document, ensure_ascii=False) + "\n" if _is_json(path) else _toml(document)
+    advice = "It could not be loaded again. Keep the large tables in CSV files."
+    limits.require(len(text.encode()), limits.FILE_BYTES, f"{path}: the size in bytes", advice)
+    write_text(path, text)
+
+
+def _toml(document: dict[str, Any]) -> str:
+    """TOML with each table on one line. Libraries give every number a line of its own."""
+
+    def pairs(table: dict[str, Any]) -> list[str]:
+        return [f"{k if re.fullmatch('[A-Za-z0-9_]+', k) else inline(k)} = {inline(v)}" for k, v in table.items()]
+
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(pairs(value)) + " }"
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return "[" + ", ".join(map(inline, value)) + "]"
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+    sections = ("consumers", "assets", "firms")
+    lines = pairs({key: value for key, value in document.items() if key not in sections})
+    for section in sections:
+        for table in document.get(section, ()):
+            lines += ["", f"[[{section}]]", *pairs(table)]
+    return "\n".join(lines) + "\n"

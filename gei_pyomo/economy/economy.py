@@ -1,0 +1,212 @@
+"""The economy: frozen, validated data."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.economy import documents, keys, limits, names, rules, scalars
+from gei_pyomo.economy.agents import Asset, Consumer, Firm
+from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.economy.resolve import Resolver, listed, records, texts
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.economy.tables import Axis, Tables
+from gei_pyomo.economy.text import PathLike
+from gei_pyomo.economy.tree import Tree
+from gei_pyomo.errors import InputError, brief
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Economy:
+    """Goods, an event tree, consumers, assets and firms. The arguments are the keys of the file.
+
+    Tables may be lists, NumPy arrays, labelled pandas objects or the names of CSV files.
+    They are kept as read-only arrays of full shape.
+    """
+
+    name: str
+    source: str
+    goods: tuple[str, ...]
+    numeraire: str
+    states: Sequence[str]
+    parents: tuple[str, ...] | None
+    probabilities: Array
+    consume_today: bool
+    shared_constraints: tuple[str, ...]
+    consumers: tuple[Consumer, ...]
+    assets: tuple[Asset, ...]
+    firms: tuple[Firm, ...]
+
+    def __init__(
+        self,
+        *,
+        goods: Any,
+        consumers: Any,
+        states: Any = (),
+        assets: Any = (),
+        firms: Any = (),
+        parents: Any = None,
+        probabilities: Any = None,
+        numeraire: str | None = None,
+        consume_today: bool = True,
+        shared_constraints: Any = (),
+        name: str = "",
+        source: str = "",
+        _tables: Tables | None = None,
+    ) -> None:
+        tables = _tables or Tables()
+        goods = Axis(tuple(names.names_or_count(goods, "good", limits.GOODS, "goods")), "good")
+        states = names.names_or_count(() if states is None else states, "state", limits.STATES, "states")
+        consume_today = scalars.switch(consume_today, "consume_today")
+        consumers, consumer_names = records(consumers, Consumer, "consumers")
+        assets, asset_names = records(assets, Asset, "assets")
+        firms, firm_names = records(firms, Firm, "firms")
+        names.distinct(consumer_names + firm_names, "consumers and firms")
+        _check_sizes(goods.size, len(states), consumers, len(assets), len(firms))
+        if not states and not consume_today:
+            raise InputError("consume_today: false needs `states`, or nothing is ever consumed.")
+        for key, text in (("name", name), ("source", source)):
+            if not isinstance(text, str):
+                raise InputError(f"{key}: expected text, got {brief(text)}.")
+
+        nodes = _nodes(states)
+        tree = _tree(nodes, parents)
+        resolver = Resolver(
+            tables,
+            tree,
+            goods,
+            Axis(states, "state"),
+            Axis(nodes if consume_today else states, "node"),
+            Axis(asset_names, "asset"),
+            Axis(consumer_names, "consumer"),
+        )
+        if probabilities is None:
+            probabilities = frozen(1 / np.bincount(tree.origin)[tree.origin])
+        vars(self).update(
+            name=name.strip(),
+            source=source.strip(),
+            goods=goods.names,
+            numeraire=goods.names[0 if numeraire is None else goods.finder.find(numeraire, "numeraire")],
+            states=states,
+            parents=None if tree.two_dates else tuple(nodes[p] for p in tree.parents),
+            probabilities=resolver.probabilities(probabilities, "probabilities"),
+            consume_today=consume_today,
+            shared_constraints=texts(shared_constraints, "shared_constraints"),
+            consumers=tuple(map(resolver.consumer, consumers, consumer_names)),
+            assets=tuple(map(resolver.asset, assets, asset_names)),
+            firms=tuple(map(resolver.firm, firms, firm_names)),
+            _tree=tree,
+            _files=tuple(tables.files),
+        )
+        rules.check_features(self)
+        rules.check_formulas(self)
+
+    @property
+    def nodes(self) -> Sequence[str]:
+        """`today`, then the states."""
+        return _nodes(self.states)
+
+    @property
+    def tree(self) -> Tree:
+        tree: Tree = vars(self)["_tree"]
+        return tree
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The files that this economy was read from."""
+        files: tuple[Path, ...] = vars(self)["_files"]
+        return files
+
+    @cached_property
+    def _stacked(self) -> Stacked:
+        return Stacked(self)
+
+    def replace(self, **changes: Any) -> Economy:
+        """A copy with some top-level keys changed."""
+        known = {field.name: getattr(self, field.name) for field in fields(self)}
+        names.keys(changes, list(known), "replace")
+        tables = Tables()
+        tables.files += self.files
+        return Economy(**known | changes, _tables=tables)
+
+    def value(self, key: str) -> float:
+        """The number at a dotted key, such as `consumers.farmer.discount`."""
+        return keys.get(self, key)
+
+    def with_value(self, key: str, value: float) -> Economy:
+        """A copy with the number at a dotted key changed."""
+        return self.replace(**keys.changes(self, key, scalars.number(value, key)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The economy file, as plain lists and numbers."""
+        return documents.to_document(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.toml` or `.json` file that holds all tables."""
+        documents.write(self.to_dict(), Path(path))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Economy) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.goods, len(self.states), len(self.consumers)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_stacked"}
+
+    def _contents(self) -> dict[str, Sequence[str]]:
+        agents = {key: [a.name for a in getattr(self, key)] for key in ("consumers", "assets", "firms")}
+        return {key: value for key, value in {"goods": self.goods, "states": self.states, **agents}.items() if value}
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{len(v):,} {k if len(v) > 1 else k[:-1]}" for k, v in self._contents().items())
+        return f"<Economy{' ' + repr(self.name) if self.name else ''}: {sizes}>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{key}</th><td>{len(value):,}</td><td style='text-align:left'>"
+            f"{html.escape(', '.join(value[:12]))}{', ...' if len(value) > 12 else ''}</td></tr>"
+            for key, value in self._contents().items()
+        )
+        return f"<b>Economy {html.escape(self.name)}</b><p>{html.escape(self.source)}</p><table>{rows}</table>"
+
+
+def _check_sizes(goods: int, states: int, consumers: list[Consumer], assets: int, firms: int) -> None:
+    if not goods or not consumers:
+        raise InputError(f"{'consumers' if goods else 'goods'}: an economy needs at least one.")
+    if assets and not states:
+        raise InputError("assets: assets pay in future states, and the economy has no `states`.")
+    cells = (states + 1) * goods
+    activities = sum(len(listed(c.activities, f"consumers.{c.name}.activities")) for c in consumers)
+    limits.require(len(consumers) * cells, limits.CELLS, "consumers x nodes x goods", "Identical people can share a `count`.")
+    limits.require(assets * cells, limits.CELLS, "assets x nodes x goods")
+    limits.require(activities * cells, limits.CELLS, "activities x nodes x goods")
+    limits.require(firms * max(goods, len(consumers)), limits.CELLS, "firms x goods, or firms x consumers,")
+
+
+def _nodes(states: Sequence[str]) -> Sequence[str]:
+    if isinstance(states, names.Numbered):
+        return names.Numbered(states.stem, states.size, ("today",))
+    if "today" in states:
+        raise InputError("states: 'today' is the first node of every economy, so no state may take that name.")
+    return ("today", *states)
+
+
+def _tree(nodes: Sequence[str], parents: Any) -> Tree:
+    if parents is None:
+        return Tree(np.zeros(len(nodes) - 1, dtype=int))
+    parents = texts(parents, "parents")
+    if len(parents) != len(nodes) - 1:
+        raise InputError(f"parents: expected {len(nodes) - 1} names, one per state, got {len(parents)}.")
+    finder = names.Finder(nodes, "node")
+    positions = [finder.find(parent, "parents") for parent in parents]
+    for state, parent in enumerate(positions, start=1):
+        if parent >= state:
+            raise InputError(f"parents: the parent of {nodes[state]!r} is {nodes[parent]!r}, which must be listed before it.")
+    return Tree(np.array(positions, dtype=int))

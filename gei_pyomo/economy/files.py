@@ -1,0 +1,49 @@
+"""Loading economies: from files, and from the instances that ship with the package."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from pathlib import Path
+
+from gei_pyomo.economy import documents, names
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.tables import Tables
+from gei_pyomo.economy.text import PathLike
+from gei_pyomo.errors import InputError, unknown
+
+
+def load(path: PathLike) -> Economy:
+    """Read an economy from a TOML or JSON file."""
+    path = Path(path)
+    document = documents.read(path)
+    tables = Tables(path.parent)
+    tables.files.append(path.absolute())
+    try:
+        if isinstance(document, dict):
+            documents.check_format(document.get("format", documents.FORMAT))
+        known = ["format", *(field.name for field in fields(Economy))]
+        given = names.keys(document, known, "", required=("goods", "consumers"))
+        documents.check_format(given.pop("format", documents.FORMAT))
+        return Economy(**given, _tables=tables)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def instances() -> dict[str, Path]:
+    """The bundled instances, by name."""
+    package = Path(__file__).parent.parent
+    # A wheel carries the folder inside the package, and a checkout has it beside.
+    folder = package / "instances" if (package / "instances").is_dir() else package.parent / "instances"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda p: p.stem)}
+
+
+def instance_path(name: str) -> Path:
+    known = instances()
+    if name not in known:
+        raise unknown("instance", name, known)
+    return known[name]
+
+
+def example(name: str) -> Economy:
+    """A bundled instance. `gei example` lists them."""
+    return load(instance_path(name))

@@ -1,0 +1,187 @@
+"""Formulas: parsed into a small tree, and never executed."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from gei_pyomo.economy import limits
+from gei_pyomo.errors import InputError, unknown
+
+FUNCTIONS = ("log", "exp", "sqrt")
+_TOKEN = re.compile(r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))")
+
+
+class Symbol(NamedTuple):
+    """A name in a formula. `role` is "own" (a good or parameter), "kept", "price" or "other"."""
+
+    role: str
+    name: str
+    agent: str = ""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A function, a power, or a chain in which `signs` has the operator before each operand."""
+
+    kind: str
+    operands: tuple[Node, ...]
+    signs: str = ""
+
+
+Node = float | Symbol | Operation
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        limits.require(len(text), limits.FORMULA_LENGTH, "the formula's length")
+        self.tokens = [(m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0)) for m in _TOKEN.finditer(text.rstrip())]
+        self.tokens.append(("end", "", len(text)))
+        self.at = self.depth = 0
+
+    def take(self, *signs: str) -> str | None:
+        text = self.tokens[self.at][1]
+        if text not in signs:
+            return None
+        self.at += 1
+        return text
+
+    def expected(self, what: str) -> InputError:
+        _, text, position = self.tokens[self.at]
+        return InputError(f"expected {what} at character {position + 1}, got {repr(text[:30]) if text else 'the end'}.")
+
+    def name(self) -> str:
+        kind, text, _ = self.tokens[self.at]
+        if kind != "name":
+            raise self.expected("a name")
+        self.at += 1
+        return text
+
+    def chain(self, operators: str, operand: Callable[[], Node]) -> Node:
+        operands, signs = [operand()], operators[0]
+        while sign := self.take(*operators):
+            operands.append(operand())
+            signs += sign
+        return Operation("chain", tuple(operands), signs) if len(signs) > 1 else operands[0]
+
+    def sum(self) -> Node:
+        return self.chain("+-", lambda: self.chain("*/", self.signed))
+
+    def signed(self) -> Node:
+        self.depth += 1
+        limits.require(self.depth, limits.FORMULA_DEPTH, "the formula's nesting")
+        if sign := self.take("+", "-"):
+            node: Node = Operation("chain", (0.0, self.signed()), "+" + sign)
+        else:
+            node = self.atom()
+            if self.take("^", "**"):
+                node = Operation("power", (node, self.signed()))
+        self.depth -= 1
+        return node
+
+    def closed(self, node: Node) -> Node:
+        if not self.take(")"):
+            raise self.expected("')'")
+        return node
+
+    def atom(self) -> Node:
+        kind, text, _ = self.tokens[self.at]
+        if kind == "number":
+            self.at += 1
+            return _bounded(float(text))
+        if self.take("("):
+            return self.closed(self.sum())
+        if kind != "name":
+            raise self.expected("a number, a name or '('")
+        self.at += 1
+        if self.take("."):
+            return Symbol("other", self.name(), text)
+        if not self.take("("):
+            return Symbol("own", text)
+        if text.lower() in FUNCTIONS:
+            return self.closed(Operation(text.lower(), (self.sum(),)))
+        if text.lower() in ("kept", "price"):
+            return self.closed(Symbol(text.lower(), self.name()))
+        raise unknown("function", text, (*FUNCTIONS, "kept", "price"))
+
+
+@lru_cache(maxsize=512)
+def parse(text: str, inequality: bool = False) -> Node:
+    """The tree of a formula. An inequality becomes its slack, which must not be negative."""
+    parser = _Parser(text)
+    node = parser.sum()
+    if inequality:
+        sign = parser.take("<=", ">=")
+        if sign is None:
+            raise parser.expected("'<=' or '>='")
+        sides = (node, parser.sum())
+        node = Operation("chain", sides if sign == ">=" else sides[::-1], "+-")
+    if parser.tokens[parser.at][0] != "end":
+        raise parser.expected("an operator or the end")
+    return node
+
+
+def symbols(node: Node) -> Iterator[Symbol]:
+    if isinstance(node, Symbol):
+        yield node
+    elif isinstance(node, Operation):
+        for operand in node.operands:
+            yield from symbols(operand)
+
+
+def evaluate(node: Node, lookup: Callable[[Symbol], Any], library: Any) -> Any:
+    """The formula in the terms of `library`, a module with log, exp and sqrt."""
+    if isinstance(node, float):
+        return node
+    if isinstance(node, Symbol):
+        return lookup(node)
+    return _apply(node, [evaluate(operand, lookup, library) for operand in node.operands], library)
+
+
+def _apply(node: Operation, values: list[Any], library: Any) -> Any:
+    if node.kind == "power":
+        return values[0] ** values[1]
+    if node.kind != "chain":
+        return getattr(library, node.kind)(values[0])
+    total = values[0]
+    for sign, value in zip(node.signs[1:], values[1:], strict=True):
+        if sign in "+-":
+            total = total + value if sign == "+" else total - value
+        else:
+            total = total * value if sign == "*" else total / value
+    return total
+
+
+def constant(node: Node, params: Mapping[str, float]) -> float | None:
+    """The value of a formula that has no variables. Refuses any constant part without one."""
+    if isinstance(node, float):
+        return node
+    if isinstance(node, Symbol):
+        return params.get(node.name) if node.role == "own" else None
+    values = [constant(operand, params) for operand in node.operands]
+    if node.kind == "power" and values[1] is not None:
+        limits.require(abs(values[1]), limits.FORMULA_EXPONENT, "the size of an exponent")
+        if values[0] is None:
+            return None
+    if node.kind == "power" and values[0] is not None and values[1] is None and values[0] <= 0:
+        raise InputError("a number that is not positive is raised to a variable power.")
+    if any(sign == "/" and value == 0 for sign, value in zip(node.signs, values, strict=False)):
+        raise InputError("the formula divides by zero.")
+    if None in values:
+        return None
+    try:
+        return _bounded(float(_apply(node, values, math)))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError("a constant part of the formula has no finite real value.") from None
+
+
+def _bounded(value: float) -> float:
+    if not abs(value) <= limits.NUMBER:
+        raise InputError(f"a constant is larger than the limit of {limits.NUMBER:g}.")
+    return value

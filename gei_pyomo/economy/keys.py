@@ -1,0 +1,122 @@
+"""Dotted keys, such as `consumers.farmer.endowment.wet.grain`, that name an economy's numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.economy.names import Finder
+from gei_pyomo.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from gei_pyomo.economy.economy import Economy
+
+Setter = Callable[[float], Any]
+_TEXT = ("name", "rollover", "outputs", "inputs", "trades", "constraints", "objective")
+
+
+def get(economy: Economy, key: str) -> float:
+    current, _ = _Walk(economy, key).top()
+    if current is None:
+        raise InputError(f"{key}: the economy has no value there.")
+    if np.ptp(current) > 0:
+        raise InputError(f"{key}: names several numbers that differ. Add the node and the good to the key.")
+    return float(np.max(current))
+
+
+def changes(economy: Economy, key: str, value: float) -> dict[str, Any]:
+    """The top-level keys that change when the number at `key` becomes `value`."""
+    change: dict[str, Any] = _Walk(economy, key).top()[1](value)
+    return change
+
+
+class _Walk:
+    """Each step returns what the rest of the key names, and a function that rebuilds it."""
+
+    def __init__(self, economy: Economy, key: str) -> None:
+        self.economy, self.key, self.parts = economy, key, str(key).split(".")
+
+    def pick(self, labels: Sequence[str], what: str, optional: bool = False) -> int | None:
+        """Take a name off the key. A name may itself hold dots."""
+        finder = Finder(labels, what)
+        for size in range(len(self.parts), 0, -1):
+            if (position := finder.get(".".join(self.parts[:size]))) is not None:
+                del self.parts[:size]
+                return position
+        if optional:
+            return None
+        if not self.parts:
+            raise InputError(f"{self.key}: the key needs one more part, the {what}: {', '.join(labels[:12])}.")
+        raise unknown(what, self.parts[0], labels, self.key)
+
+    def name(self, labels: Sequence[str], what: str) -> str:
+        return labels[self.pick(labels, what) or 0]
+
+    def top(self) -> tuple[Any, Setter]:
+        field = self.name(("consumers", "assets", "firms", "probabilities"), "key")
+        current, rebuild = self.step(field, getattr(self.economy, field))
+        if self.parts:
+            raise InputError(f"{self.key}: the key ends before {self.parts[0]!r}.")
+        return current, lambda value: {field: rebuild(value)}
+
+    def step(self, field: str, item: Any) -> tuple[Any, Setter]:
+        economy = self.economy
+        if isinstance(item, tuple):
+            i = self.pick([entry.name for entry in item], "name") or 0
+            current, rebuild = self.step(field, item[i])
+            return current, lambda value: (*item[:i], rebuild(value), *item[i + 1 :])
+        if is_dataclass(item) and not isinstance(item, type):
+            inner = self.name([f.name for f in fields(item) if f.name not in _TEXT], "key")
+            current, rebuild = self.step(inner, getattr(item, inner))
+            return current, lambda value: replace(item, **{inner: rebuild(value)})
+        if isinstance(item, str):
+            raise InputError(f"{self.key}: this utility is a formula. Vary one of its `params`.")
+        if field in ("probabilities", "beliefs"):
+            state = self.pick(economy.states, "state") or 0
+            shares = economy.probabilities if item is None else item
+            return shares[state], lambda value: self.shift(shares, state, value, economy.tree.origin)
+        if field == "owners":
+            people = [c.name for c in economy.consumers]
+            i = self.pick(people, "consumer") or 0
+            counts = np.array([c.count if item is None else item.get(c.name, 0) for c in economy.consumers])
+            owned = counts / counts.sum()
+            return owned[i], lambda value: dict(zip(people, self.shift(owned, i, value, 0 * owned), strict=True))
+        if field in ("params", "holdings"):
+            table = item or {}
+            label = self.name(list(table) if field == "params" else [a.name for a in economy.assets], "name")
+            return table.get(label, 0.0), lambda value: {**table, label: value}
+        spots = economy.nodes if economy.consume_today else economy.states
+        rows = {"endowment": spots, "flows": spots, "payoff": economy.states, "retention": economy.states}
+        if field in rows or field in ("weights", "issue_cost", "activity"):
+            return self.cell(item, rows.get(field))
+        return item, lambda value: value
+
+    def cell(self, table: Any, rows: Sequence[str] | None) -> tuple[Any, Setter]:
+        """One cell, or a whole row or column where the key leaves a name out."""
+        goods = self.economy.goods
+        if table is None:
+            table = np.zeros(len(goods) if rows is None else (len(rows), len(goods)))
+        axes = [goods] * table.ndim if rows is None else [rows, *[goods] * (table.ndim - 1)]
+        picked = [self.pick(labels, "name", optional=True) if self.parts else None for labels in axes]
+        if self.parts and None in picked:
+            raise unknown("node or good", self.parts[0], [*goods, *(rows or ())[:5000]], self.key)
+        at = tuple(slice(None) if i is None else i for i in picked)
+
+        def rebuild(value: float) -> Any:
+            changed = table.copy()
+            changed[at] = value
+            return changed
+
+        return table[at], rebuild
+
+    def shift(self, shares: Any, i: int, value: float, family: Any) -> Any:
+        """Set one share, and rescale the others of its family so that they still sum to 1."""
+        others = (family == family[i]) & (np.arange(len(shares)) != i)
+        if not shares[others].any():
+            raise InputError(f"{self.key}: this share is the whole, so no other can make up for a change.")
+        changed = np.where(others, shares * (1 - value) / shares[others].sum(), shares)
+        changed[i] = value
+        return changed

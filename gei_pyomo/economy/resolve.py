@@ -1,0 +1,219 @@
+"""Checks each consumer, asset and firm against the economy's goods and nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, fields
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gei_pyomo.economy import limits, names, scalars
+from gei_pyomo.economy.agents import Activity, Asset, Consumer, Firm
+from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.economy.tables import Axis, Tables, refuse_negative
+from gei_pyomo.economy.tree import Tree
+from gei_pyomo.economy.utility import resolve_family
+from gei_pyomo.errors import InputError, brief
+
+Record = TypeVar("Record", Activity, Asset, Consumer, Firm)
+
+_SUM_TOLERANCE = 1e-8
+
+
+class Settings(dict[str, float]):
+    """Named numbers that cannot be changed in place."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("An economy is frozen. Use economy.with_value(key, number).")
+
+    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Settings, (dict(self),)
+
+
+def listed(value: Any, where: str) -> list[Any]:
+    if value is None:
+        return []
+    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"{where}: expected a list, got {brief(value)}.")
+    return list(value)
+
+
+def texts(value: Any, where: str) -> tuple[str, ...]:
+    """A list of texts. One text stands for a list of one."""
+    items = [value] if isinstance(value, str) else listed(value, where)
+    for item in items:
+        if not isinstance(item, str):
+            raise InputError(f"{where}: expected text, got {brief(item)}.")
+    return tuple(names.tidy(item) for item in items)
+
+
+@cache
+def _keys(kind: Any) -> tuple[list[str], list[str]]:
+    return [f.name for f in fields(kind)], [f.name for f in fields(kind) if f.default is MISSING]
+
+
+def records(value: Any, kind: type[Record], where: str) -> tuple[list[Record], list[str]]:
+    """Instances of `kind`, from instances or from tables of their keys, and their names."""
+    found: list[Record] = []
+    for i, item in enumerate(listed(value, where), start=1):
+        if not isinstance(item, kind):
+            label = item.get("name") if isinstance(item, Mapping) else None
+            at = f"{where}.{label[:60]}" if isinstance(label, str) and label.isprintable() else f"{where}, entry {i}"
+            known, required = _keys(kind)
+            item = kind(**names.keys(item, known, at, required))
+        found.append(item)
+    labels = [names.name(item.name, f"{where}, entry {i}, name") for i, item in enumerate(found, start=1)]
+    names.distinct(labels, where)
+    return found, labels
+
+
+@dataclass
+class Resolver:
+    """Makes checked copies, whose tables are read-only arrays of full shape."""
+
+    tables: Tables
+    tree: Tree
+    goods: Axis
+    states: Axis
+    spots: Axis
+    assets: Axis
+    consumers: Axis
+
+    def probabilities(self, value: Any, where: str) -> Array:
+        values = self.tables.row(value, self.states, where)
+        if values.size and values.min() <= 0:
+            state = self.states.names[int(values.argmin())]
+            raise InputError(f"{where}: must be positive, got {values.min():g} for state {state!r}.")
+        totals = self.tree.sum_children(values)
+        if (wrong := np.flatnonzero(np.abs(totals - 1) > _SUM_TOLERANCE)).size:
+            node = self.tree.trading[wrong[0]]
+            parent = self.states.names[node - 1] if node else "today"
+            raise InputError(
+                f"{where}: must sum to 1 over the children of {parent!r}, and they sum to "
+                f'{totals[wrong[0]]:.10g}. A fraction may be written in quotes: "1/3".'
+            )
+        return values
+
+    def consumer(self, c: Consumer, name: str) -> Consumer:
+        at = f"consumers.{name}"
+        endowment = self.tables.table(c.endowment, self.spots, self.goods, f"{at}.endowment")
+        if isinstance(c.utility, str):
+            utility: Any = names.tidy(c.utility)
+        else:
+            utility = resolve_family(c.utility, self.goods, self.tables, f"{at}.utility")
+        return Consumer(
+            name,
+            refuse_negative(endowment, f"{at}.endowment", self.spots, self.goods),
+            utility,
+            count=scalars.count(c.count, f"{at}.count"),
+            params=self._params(c.params, f"{at}.params"),
+            discount=scalars.positive(c.discount, f"{at}.discount"),
+            beliefs=None if c.beliefs is None else self.probabilities(c.beliefs, f"{at}.beliefs"),
+            holdings=self._by_name(c.holdings, self.assets, f"{at}.holdings"),
+            retention=None if c.retention is None else self._retention(c.retention, f"{at}.retention"),
+            activities=self._activities(c.activities, f"{at}.activities"),
+        )
+
+    def asset(self, a: Asset, name: str) -> Asset:
+        at = f"assets.{name}"
+        cost = None if a.issue_cost is None else self.tables.row(a.issue_cost, self.goods, f"{at}.issue_cost")
+        payoff = self.tables.table(a.payoff, self.states, self.goods, f"{at}.payoff")
+        penalty = a.default_penalty
+        if penalty is not None:
+            penalty = scalars.non_negative(penalty, f"{at}.default_penalty")
+            refuse_negative(payoff, f"{at}.payoff (a promise that may be defaulted on)", self.states, self.goods)
+        return Asset(
+            name,
+            payoff,
+            rollover=scalars.switch(a.rollover, f"{at}.rollover"),
+            short_limit=None if a.short_limit is None else scalars.non_negative(a.short_limit, f"{at}.short_limit"),
+            issue_cost=None if cost is None else refuse_negative(cost, f"{at}.issue_cost", self.goods),
+            default_penalty=penalty,
+        )
+
+    def firm(self, f: Firm, name: str) -> Firm:
+        at = f"firms.{name}"
+        outputs, inputs, trades = (
+            tuple(self.goods.names[self.goods.finder.find(g, f"{at}.{key}")] for g in texts(getattr(f, key), f"{at}.{key}"))
+            for key in ("outputs", "inputs", "trades")
+        )
+        names.distinct(outputs + inputs + trades, f"{at}: among outputs, inputs and trades")
+        if (f.activity is None) != bool(outputs + inputs + trades):
+            raise InputError(f"{at}: give either an activity, or outputs, inputs and trades.")
+        activity = None if f.activity is None else self.tables.row(f.activity, self.goods, f"{at}.activity")
+        if activity is not None and not activity.any():
+            raise InputError(f"{at}.activity: at least one net output must differ from 0.")
+        owners = self._by_name(f.owners, self.consumers, f"{at}.owners")
+        if owners is not None and (min(owners.values(), default=0) < 0 or abs(sum(owners.values()) - 1) > _SUM_TOLERANCE):
+            raise InputError(f"{at}.owners: shares must not be negative and must sum to 1, got {brief(dict(owners))}.")
+        if f.objective is not None and not isinstance(f.objective, str):
+            raise InputError(f"{at}.objective: expected a formula, got {brief(f.objective)}.")
+        return Firm(
+            name,
+            activity=activity,
+            outputs=outputs,
+            inputs=inputs,
+            trades=trades,
+            constraints=texts(f.constraints, f"{at}.constraints"),
+            params=self._params(f.params, f"{at}.params"),
+            objective=None if f.objective is None else names.tidy(f.objective),
+            owners=owners,
+        )
+
+    def _params(self, value: Any, where: str) -> Settings | None:
+        if value is None:
+            return None
+        if not hasattr(value, "items"):
+            raise InputError(f"{where}: expected named numbers such as {{ a = 0.5 }}, got {brief(value)}.")
+        labels = [names.name(key, where) for key, _ in value.items()]
+        names.distinct(labels, where)
+        if clash := set(labels) & set(self.goods.names):
+            raise InputError(f"{where}: {min(clash)!r} is also the name of a good.")
+        return Settings((k, scalars.number(v, f"{where}.{k}")) for k, (_, v) in zip(labels, value.items(), strict=True))
+
+    def _by_name(self, value: Any, axis: Axis, where: str) -> Settings | None:
+        if value is None:
+            return None
+        if not hasattr(value, "items"):
+            raise InputError(f"{where}: expected numbers by {axis.what} name, got {brief(value)}.")
+        pairs = list(value.items())
+        positions = axis.finder.find_all([key for key, _ in pairs], where)
+        return Settings(
+            (axis.names[i], scalars.number(v, f"{where}.{k}")) for i, (k, v) in zip(positions, pairs, strict=True)
+        )
+
+    def _retention(self, value: Any, where: str) -> Array:
+        if not _is_matrices(value):
+            table = self.tables.table(value, self.states, self.goods, where)
+            return refuse_negative(table, where, self.states, self.goods)
+        if len(value) not in (1, self.states.size):
+            raise InputError(f"{where}: expected one matrix per state ({self.states.size}), got {len(value)}.")
+        shape = (self.states.size, self.goods.size, self.goods.size)
+        limits.require(np.prod(shape, dtype=float), limits.CELLS, f"{where}: states x goods x goods")
+        matrices = np.array([self.tables.table(m, self.goods, self.goods, where) for m in value])
+        full = frozen(np.broadcast_to(matrices, shape).copy())
+        return refuse_negative(full, where, self.states, self.goods, self.goods)
+
+    def _activities(self, value: Any, where: str) -> tuple[Activity, ...]:
+        if isinstance(value, tuple) and not value:
+            return ()
+        found, labels = records(value, Activity, where)
+        return tuple(
+            Activity(name, self.tables.table(a.flows, self.spots, self.goods, f"{where}.{name}.flows"))
+            for a, name in zip(found, labels, strict=True)
+        )
+
+
+def _is_matrices(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 3
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    first = value[0]
+    if isinstance(first, list | tuple):
+        return bool(first) and isinstance(first[0], Sequence | Mapping | np.ndarray) and not isinstance(first[0], str)
+    return getattr(first, "ndim", 0) == 2

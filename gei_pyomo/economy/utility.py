@@ -1,0 +1,97 @@
+"""Utility families: an index of the goods, and a curve that turns the index into utility."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from gei_pyomo.economy import scalars
+from gei_pyomo.economy.names import keys
+from gei_pyomo.economy.tables import Axis, Tables, refuse_negative
+from gei_pyomo.errors import InputError, brief, unknown
+
+CURVES = ("crra", "cara", "bliss")
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Weights default to equal. At most one of `crra`, `cara` and `bliss` may be given."""
+
+    kind: ClassVar[str]
+    weights: Any = None
+    _: KW_ONLY
+    crra: Any = None
+    cara: Any = None
+    bliss: Any = None
+
+    @property
+    def curve(self) -> tuple[str, float]:
+        """The name of the curve ("log", "crra", "cara" or "bliss") and its number."""
+        if self.cara is not None:
+            return "cara", self.cara
+        if self.bliss is not None:
+            return "bliss", self.bliss
+        return ("log", 1.0) if self.crra in (None, 1) else ("crra", self.crra)
+
+
+@dataclass(frozen=True, eq=False)
+class CobbDouglas(Family):
+    """The index is the product of x^a, with a = weights / sum(weights)."""
+
+    kind = "cobb-douglas"
+
+
+@dataclass(frozen=True, eq=False)
+class CES(Family):
+    """Demand is proportional to weight / price^elasticity."""
+
+    kind = "ces"
+    elasticity: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Leontief(Family):
+    """The index is the least of x / weight."""
+
+    kind = "leontief"
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Family):
+    """The index is the sum of weight * x."""
+
+    kind = "linear"
+
+
+_KINDS: dict[str, type[Family]] = {family.kind: family for family in (CobbDouglas, CES, Leontief, Linear)}
+
+
+def resolve_family(value: Any, goods: Axis, tables: Tables, where: str) -> Family:
+    """A checked family, from an instance or from a table of its keys."""
+    if isinstance(value, Family):
+        family, given = type(value), {k: v for k, v in vars(value).items() if v is not None}
+    elif isinstance(value, Mapping):
+        given = keys(value, ("kind", "weights", "elasticity", *CURVES), where)
+        kind = str(given.pop("kind", "cobb-douglas"))
+        spelled = kind.strip().lower().replace("_", "-").replace(" ", "-")
+        if spelled not in _KINDS:
+            raise unknown("kind", kind, _KINDS, f"{where}.kind")
+        family = _KINDS[spelled]
+    else:
+        raise InputError(f"{where}: expected a formula or a family such as {{ crra = 2 }}, got {brief(value)}.")
+    weights = refuse_negative(tables.row(given.pop("weights", 1.0), goods, f"{where}.weights"), f"{where}.weights", goods)
+    if not weights.any():
+        raise InputError(f"{where}.weights: at least one weight must be positive.")
+    if ("elasticity" in given) != (family is CES):
+        raise InputError(f"{where}.elasticity: the kind 'ces' needs one, and no other kind takes one.")
+    curves = [curve for curve in CURVES if curve in given]
+    if len(curves) > 1:
+        raise InputError(f"{where}: give at most one of crra, cara and bliss, got {' and '.join(curves)}.")
+    if not curves:
+        given["crra"] = 1.0
+    checked = {
+        key: (scalars.non_negative if key == "crra" else scalars.positive)(number, f"{where}.{key}")
+        for key, number in given.items()
+    }
+    return family(weights, **checked)

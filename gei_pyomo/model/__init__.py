@@ -1,0 +1,1 @@
+"""From an economy to Pyomo: agents, their KKT conditions, markets and the forms."""

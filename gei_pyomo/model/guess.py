@@ -1,0 +1,189 @@
+"""A first guess at an equilibrium, and the natural size of each quantity, from the economics.
+
+Both move with the units of goods, assets and utility, so a solver sees the same problem in any units.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gei_pyomo.economy import tastes
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Cohort, Stacked
+from gei_pyomo.economy.technology import Technology
+
+_TRIAL = 0.05  # the share of its natural size at which an optional quantity starts
+
+
+class Guess:
+    """Money is counted so that one person's share of all goods is worth 1 at each node.
+
+    With `rng`, prices are drawn at random around the guess, over `spread` in logs.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, data: Stacked, rng: np.random.Generator | None = None, spread: float = 1.0) -> None:
+        self.data, self.people = data, data.counts.sum()
+        self.outcome = outcome = Outcome.empty(data)
+        self.quantities = self._quantities()  # per person, by node and good
+        outcome.consumption[:] = self.quantities
+        self._plan_production()
+        prices = self._prices()
+        if rng is not None:
+            prices = prices * np.exp(spread * rng.standard_normal(prices.shape))
+        outcome.prices[:] = prices / (prices * self.quantities).sum(axis=1, keepdims=True) * data.spot[:, None]
+        self.wealth, spending = self._spending()  # relative to the average person
+        log_values = np.zeros(data.tree.size)
+        for cohort in data.cohorts:
+            weights = cohort.counts * self.wealth[cohort.members]
+            log_values += weights @ self._consume(cohort, spending[cohort.members]) / (data.counts @ self.wealth)
+        if rng is not None:
+            log_values += 0.3 * spread * rng.standard_normal(len(log_values))
+        if data.first:
+            log_values[0] = np.logaddexp.reduce(log_values[data.tree.children[0]])
+        self._trade(np.exp(log_values[1:] - log_values[data.tree.parents]), rng, spread)
+
+    def _quantities(self) -> Array:
+        data = self.data
+        supply = np.maximum(data.supply, 0) / self.people
+        usual = supply[data.first :].mean(axis=0)
+        flows = [data.activity_matrix, *(c.flows.sum(axis=2).reshape(-1, data.goods) for c in data.cohorts)]
+        makers = np.concatenate(flows)
+        for _ in range(data.goods):  # a good that must be made is as plentiful as its inputs allow
+            if usual.all():
+                break
+            level = np.where((makers < 0) & (usual > 0), usual / -makers, np.inf).min(axis=1, keepdims=True)
+            made = positive_or(level * makers, 0.0).max(axis=0, initial=0) / (usual == 0).sum()
+            if not made[usual == 0].any():
+                break
+            usual = np.where(usual > 0, usual, made)
+        usual = positive_or(usual, np.exp(np.log(usual[usual > 0]).mean()) if usual.any() else 1.0)
+        return np.where(supply > 0, supply, usual)
+
+    def _plan_production(self) -> None:
+        data, outcome = self.data, self.outcome
+        totals = self.people * self.quantities[0]
+        matrix = data.activity_matrix
+        users = np.maximum((matrix != 0).sum(axis=0), 1)
+        self.levels = positive_or(np.where(matrix != 0, totals / users / np.abs(matrix), np.inf).min(axis=1), 1.0)
+        outcome.netputs[:] = self.levels[:, None] * matrix
+        others = np.flatnonzero(~data.activities)
+        for f in others:
+            firm = Technology(data, f, outcome)
+            choice = np.where(np.isfinite(firm.lower), firm.typical(totals) / (len(others) + 1), 0.0)
+            outcome.netputs[f] = choice @ firm.matrix
+        for f in others:  # scale outputs to just inside the technology
+            firm = Technology(data, f, outcome)
+            made = (firm.matrix.max(axis=1) > 0) & np.isfinite(firm.lower)
+            trials = firm.choice * np.where(made, np.logspace(-9, 9, 181)[:, None], 1)
+            feasible = np.all([s.value(trials) > 0 for s in firm.slacks[: len(firm.firm.constraints)]], axis=0)
+            if np.any(feasible) and not np.all(feasible):
+                outcome.netputs[f] = trials[np.flatnonzero(feasible)[-1]] @ firm.matrix
+        if len(others):
+            made = np.maximum(outcome.netputs[others], 0).sum(axis=0) / self.people
+            self.quantities = np.where((data.supply == 0) & (made > 0), made, self.quantities)
+            outcome.consumption[:] = self.quantities
+
+    def _prices(self) -> Array:
+        """Prices that the wealth-weighted tastes would put on the average bundle."""
+        data = self.data
+        prices = 1 / (data.goods * self.quantities)
+        if data.goods == 1:
+            return prices
+        appetites = [self._value_shares(cohort) for cohort in data.cohorts]
+        used = (self.outcome.netputs < 0).any(axis=0)
+        floor = np.where(used, 0.5, np.where(np.any([c.wanted & c.smooth for c in data.cohorts], axis=0), 1e-6, 0.1)) / data.goods
+        for _ in range(3):
+            incomes = data.counts[:, None] * (np.einsum("hnl,nl->hn", data.endowments, prices) + 1e-3)
+            value = sum(np.einsum("hn,hnl->nl", incomes[c.members], a) for c, a in zip(data.cohorts, appetites, strict=True))
+            prices = np.maximum(value / incomes.sum(axis=0)[:, None], floor) / self.quantities
+        for _ in range(20 if data.activities.any() else 0):  # move towards prices at which no activity gains
+            matrix = data.activity_matrix[data.activities]
+            markup = positive_or(np.maximum(matrix, 0) @ prices[0] / (np.maximum(-matrix, 0) @ prices[0]), 1.0)
+            best = np.where(matrix > 0, markup[:, None], 0).max(axis=0)
+            prices = prices / np.where(data.supply[0] > 0, np.maximum(best, 1), positive_or(best, 1.0)) ** 0.5
+        return prices
+
+    def _value_shares(self, cohort: Cohort) -> Array:
+        """Each good's share in the marginal value of the average bundle."""
+        x = np.broadcast_to(self.quantities, (cohort.size, *self.quantities.shape))
+        if cohort.kind == "formula":
+            value = np.zeros(x.shape)
+            value[..., cohort.wanted] = np.maximum(self._marginal_values(cohort, x), 0)
+        else:
+            a = (cohort.weights / cohort.weights.sum(axis=1, keepdims=True))[:, None]
+            if cohort.kind in ("linear", "leontief"):
+                value = a * x if cohort.kind == "linear" else a / x
+            else:
+                # Low elasticities would give extreme prices, which Newton steps reach more safely.
+                power = np.maximum(1 - 1 / cohort.elasticity, -1)[:, None, None]
+                value = a + 0 * x if cohort.kind == "cobb-douglas" else np.where(a > 0, a * (x / a) ** power, 0)
+        return np.nan_to_num(value / value.sum(axis=2, keepdims=True), nan=1 / self.data.goods)
+
+    def _marginal_values(self, cohort: Cohort, x: Array) -> Array:
+        """Quantity times marginal utility of each good that a formula wants."""
+        point = tastes.formula_point(cohort, x, _TRIAL * x)
+        utility = tastes.smooth_utility(cohort, self.outcome.externals(self.data))
+        return np.nan_to_num(utility.gradient(point) * point)[..., : cohort.wanted.sum()]
+
+    def _spending(self) -> tuple[Array, Array]:
+        data = self.data
+        incomes = np.einsum("hnl,nl->hn", data.endowments, self.outcome.prices)
+        if data.holdings.any():
+            incomes[:, 1:] += data.holdings @ np.einsum("sjl,sl->js", data.payoffs, self.outcome.prices[1:])
+        incomes[:, 0] += 0.2 * self.people * data.shares[:, ~data.activities].sum(axis=1) / max((~data.activities).sum(), 1)
+        incomes = np.maximum(incomes, 0)
+        incomes /= positive_or(data.counts @ incomes / self.people, 1.0)
+        wealth = positive_or(incomes[:, data.first :].mean(axis=1), 0.05)
+        smoothed = 0.5 if data.economy.assets else 0.0
+        return wealth, np.where(incomes > 0, (1 - smoothed) * incomes + smoothed * wealth[:, None], 0.5 * wealth[:, None])
+
+    def _consume(self, cohort: Cohort, spending: Array) -> Array:
+        """Fill in the cohort's consumption, and return the log of its marginal utility of income."""
+        outcome, data = self.outcome, self.data
+        prices = positive_or(outcome.prices, 1.0)
+        x = spending[..., None] * self.quantities * cohort.wanted
+        if cohort.kind == "formula":
+            x /= (prices * self.quantities * cohort.wanted).sum(axis=1)[:, None]
+            value = np.maximum(self._marginal_values(cohort, x), 0).sum(axis=2) / spending
+        else:
+            cost, shares = tastes.cheapest(cohort, prices)
+            if cohort.kind != "linear":
+                x = spending[..., None] * shares / prices
+            c = tastes.index(cohort, x)
+            if cohort.curve == "bliss":
+                cut = np.minimum(1, 0.9 * cohort.curvature[:, None] / c)
+                x, c = x * cut[..., None], c * cut
+            value = tastes.curve(cohort.curve, cohort.curvature[:, None], c, 1) / cost
+        outcome.consumption[cohort.members] = x * cohort.alive[:, None]
+        if cohort.retention is not None:
+            outcome.retained[cohort.members] = _TRIAL * spending[..., None] * self.quantities * data.spot[:, None]
+        if count := cohort.flows.shape[1]:
+            outcome.home_production[cohort.members, :count] = _TRIAL * self.activity_sizes(cohort)
+        return np.log(cohort.node_weights * positive_or(value, 1.0))
+
+    def activity_sizes(self, cohort: Cohort) -> Array:
+        values = np.einsum("hknl,nl->hkn", np.abs(cohort.flows), self.outcome.prices).max(axis=2)
+        return self.wealth[cohort.members, None] / positive_or(values, 1.0)
+
+    def _trade(self, state_prices: Array, rng: np.random.Generator | None, spread: float) -> None:
+        data, outcome, tree = self.data, self.outcome, self.data.tree
+        outcome.asset_prices[:] = data.price_assets(outcome.prices, state_prices)
+        gross = data.gross_returns(outcome.prices, outcome.asset_prices)
+        self.asset_values = positive_or(tree.sum_children(state_prices[:, None] * gross), 1.0)
+        # A position of natural size pays about one person's income in a state.
+        self.positions = np.sqrt(np.bincount(tree.origin)[:, None] / positive_or(tree.sum_children(gross**2), 1.0))
+        sizes = self.wealth[:, None, None] * self.positions
+        outcome.portfolios[:] = data.holdings[:, None] * data.outstanding
+        if rng is not None:
+            noise = 0.1 * spread * sizes * rng.standard_normal(sizes.shape)
+            outcome.portfolios += np.isinf(data.short_limits) * ~data.separate * noise
+        if data.separate.any():
+            sales = np.maximum(-outcome.portfolios, 0) + np.minimum(2 * _TRIAL * sizes, data.short_limits / 2)
+            outcome.sales[:] = data.separate * sales
+        if data.pools.any():
+            outcome.delivery_rates[:, data.pools] = 0.8
+            promised = data.returns(outcome.prices, outcome.asset_prices) / outcome.prices[1:, [data.numeraire]]
+            outcome.defaults[:] = (1 - outcome.delivery_rates) * promised * outcome.sales
+            outcome.asset_prices[:, data.pools] *= 0.9

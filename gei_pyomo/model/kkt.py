@@ -1,0 +1,64 @@
+"""The KKT conditions of an agent's problem, by differentiating it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import quicksum
+from pyomo.core.expr import log, replace_expressions
+from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
+
+
+@dataclass
+class Choice:
+    """A variable that the agent chooses, and the terms in which its condition is stated."""
+
+    variable: Any
+    money: Any = None  # the multiplier that turns utility into money where the choice is made
+    in_logs: bool = False  # cost and benefit are always positive, and their logs are nearly linear
+    per_unit: Any = None  # a variable in which the condition is linear, and that is divided out
+
+
+@dataclass
+class Problem:
+    """Maximise the sum of `objective`, with each slack in `constraints` at least 0."""
+
+    choices: list[Choice] = field(default_factory=list)
+    objective: list[Any] = field(default_factory=list)
+    constraints: list[tuple[Any, Any]] = field(default_factory=list)  # multiplier and slack
+    supply: list[tuple[Any, Any]] = field(default_factory=list)  # a market's price, and what is brought to it
+
+
+def conditions(problem: Problem) -> list[tuple[Any, Any]]:
+    """Each variable with its F: F = 0, but F >= 0 at a lower bound and F <= 0 at an upper one.
+
+    For a choice, F is marginal cost less marginal benefit. For a multiplier, it is the slack.
+    """
+    chosen = {id(choice.variable) for choice in problem.choices}
+    benefits: dict[int, list[Any]] = defaultdict(list)
+    costs: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
+    for term in problem.objective:
+        for variable, slope in reverse_sd(term).items():
+            if id(variable) in chosen:
+                benefits[id(variable)].append(slope)
+    for multiplier, slack in problem.constraints:
+        for variable, slope in reverse_sd(slack).items():
+            if id(variable) in chosen:
+                costs[id(variable)].append((multiplier, -slope))
+
+    found = []
+    for choice in problem.choices:
+        money, benefit, cost = choice.money, sum(benefits[id(choice.variable)]), costs[id(choice.variable)]
+        if choice.in_logs:
+            gap = log(sum(multiplier * slope for multiplier, slope in cost)) - log(benefit)
+        elif money is None:
+            gap = quicksum(multiplier * slope for multiplier, slope in cost) - benefit
+        else:
+            gap = quicksum(slope if multiplier is money else multiplier / money * slope for multiplier, slope in cost)
+            gap = gap - benefit / money if benefits[id(choice.variable)] else gap
+        if choice.per_unit is not None:
+            gap = replace_expressions(gap, {id(choice.per_unit): 1})
+        found.append((choice.variable, gap))
+    return found + problem.constraints

@@ -1,0 +1,70 @@
+"""Which assets add nothing to what the others span, and portfolios without such waste."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+
+_RANK = 1e-11
+
+
+def frictionless(data: Stacked) -> Array:
+    return np.isinf(data.short_limits) & ~data.pools & ~data.issue_costs.any(axis=1)
+
+
+def redundant_assets(data: Stacked, quantities: Array) -> Array:
+    """By trading node and asset: whether frictionless assets replicate it at any prices."""
+    free, tree = frictionless(data), data.tree
+    redundant = np.zeros(data.outstanding.shape, dtype=bool)
+    if not redundant.size:
+        return redundant
+    rng = np.random.default_rng(0)  # a rank at random prices is the rank at almost all prices
+    prices = rng.uniform(0.5, 2, quantities.shape) / quantities
+    resale = np.zeros(redundant.shape)
+    if not tree.two_dates:
+        resale = data.price_assets(prices, rng.uniform(0.2, 0.8, tree.size - 1))
+        resale *= np.where(free, 1, rng.uniform(1, 2, resale.shape))
+    returns = data.returns(prices, resale)
+    candidates = [*np.flatnonzero(free), *np.flatnonzero(~free & ~data.pools & (data.holdings >= 0).all(axis=0))]
+    for t, children in enumerate(tree.children):
+        columns = returns if tree.two_dates else returns[children - 1]
+        if _clearly_independent(columns):
+            continue
+        basis = np.zeros((0, len(columns)))
+        for j in candidates:
+            rest = columns[:, j] / (np.linalg.norm(columns[:, j]) or 1)
+            for _ in range(2):
+                rest = rest - basis.T @ (basis @ rest)
+            redundant[t, j] = np.linalg.norm(rest) < _RANK
+            if free[j] and not redundant[t, j]:
+                basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+    return redundant
+
+
+def _clearly_independent(columns: Array) -> bool:
+    gram = columns.T @ columns
+    norms = positive_or(np.sqrt(np.diag(gram)), 1.0)
+    return bool(np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10)
+
+
+def least_norm_portfolios(data: Stacked, outcome: Outcome) -> None:
+    """Take out of each portfolio the frictionless positions that pay nothing in any state."""
+    free = np.flatnonzero(frictionless(data))
+    if not len(free):
+        return
+    returns = data.returns(outcome.prices, outcome.asset_prices)
+    gross = data.gross_returns(outcome.prices, outcome.asset_prices)
+    for t, children in enumerate(data.tree.children):
+        at = np.s_[:] if data.tree.two_dates else children - 1
+        columns = returns[at] if len(free) == returns.shape[1] else returns[at][:, free]
+        if _clearly_independent(columns):
+            continue
+        sizes = positive_or(np.linalg.norm(gross[at][:, free], axis=0), 1.0)
+        _, values, directions = np.linalg.svd(np.linalg.qr(columns / sizes, mode="r"))
+        idle = np.linalg.qr((directions[(values > _RANK).sum() :] / sizes).T)[0]
+        # Any supply of such positions must be held, and equal shares of it have the least norm.
+        trades = outcome.portfolios[:, t, free] - data.asset_supply[t, free] / data.counts.sum()
+        outcome.portfolios[:, t, free] -= trades @ idle @ idle.T

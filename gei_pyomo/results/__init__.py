@@ -1,0 +1,1 @@
+"""Equilibria, their certificates, tables and plots."""

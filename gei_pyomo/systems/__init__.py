@@ -1,0 +1,1 @@
+"""From Pyomo to arrays: residuals, Jacobians and linear solves."""

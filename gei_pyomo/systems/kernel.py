@@ -1,0 +1,66 @@
+"""A list of Pyomo expressions, compiled into functions of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from gei_pyomo.economy.arrays import Array
+from gei_pyomo.economy.calculus import call
+from gei_pyomo.errors import NotApplicable
+from gei_pyomo.systems.parallel import in_chunks
+from gei_pyomo.systems.translate import Translator, add
+
+_LONG_SUM = 24
+
+
+class Kernel:
+    """A point is a row of an array: the variables, then the parameters."""
+
+    def __init__(self, rows: Sequence[Any], translator: Translator) -> None:
+        try:
+            terms = [list(translator.terms(row)) for row in rows]
+        except RecursionError:
+            raise NotApplicable("The model has an expression that is nested too deeply.") from None
+        sums = [add(row) for row in terms]
+        self.x, self.p = translator.symbols(translator.variables), translator.symbols(translator.parameters)
+        self.rows = casadi.vcat([casadi.SX(0, 1), *sums])
+        self._pieces = [row if len(row) > _LONG_SUM else [total] for row, total in zip(terms, sums, strict=True)]
+        self._point = casadi.vertcat(self.x, self.p)
+        self._values = casadi.Function("values", [self._point], [casadi.densify(self.rows)], {"cse": True})
+
+    @cached_property
+    def jacobian(self) -> Any:
+        """Long sums are differentiated term by term. A dense row and a dense column in one
+        matrix would otherwise cost a sweep for every variable."""
+        owners = [i for i, pieces in enumerate(self._pieces) for _ in pieces]
+        if len(owners) == len(self._pieces):
+            return casadi.jacobian(self.rows, self.x)
+        by_piece = casadi.jacobian(casadi.vcat([piece for pieces in self._pieces for piece in pieces]), self.x)
+        gather = casadi.Sparsity(len(self._pieces), len(owners), list(range(len(owners) + 1)), owners)
+        return casadi.mtimes(casadi.SX.ones(gather), by_piece)
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The row and the variable of each entry of the Jacobian."""
+        rows, columns = self.jacobian.sparsity().get_triplet()
+        return np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+    @cached_property
+    def _entries(self) -> Any:
+        return casadi.Function("entries", [self._point], [self.jacobian], {"cse": True})
+
+    def values(self, points: Array) -> Array:
+        return _across(self._values, points, np.empty((len(points), self.rows.numel())))
+
+    def entries(self, points: Array, out: Array | None = None) -> Array:
+        return _across(self._entries, points, np.empty((len(points), len(self.pattern[0]))) if out is None else out)
+
+
+def _across(function: Any, points: Array, out: Array) -> Array:
+    in_chunks(lambda rows: call(function, points[rows], out[rows]), len(points), out.shape[1])
+    return out
