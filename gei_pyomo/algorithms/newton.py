@@ -18,6 +18,7 @@ from gei_pyomo.systems.system import System
 _LARGEST_LOG_STEP = 3.0
 _LEAST_SMOOTHING = 1e-32
 _PATIENCE = 15
+RUNAWAY = 1e6  # natural sizes
 
 
 @np.errstate(all="ignore")
@@ -26,17 +27,12 @@ def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max
     f = system.residual(start) / system.row_scale
     t = float(np.clip(0.1 * min(smoothed.natural_error(start, f), 1.0) ** 2, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
     point = smoothed.at(smoothed.lift(start, f, t), t)
-    return converge(smoothed, point, monitor, tolerance, max_iterations)
+    return descend(smoothed, point, monitor, tolerance, max_iterations)[0]
 
 
 @np.errstate(all="ignore")
-def converge(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float, max_iterations: int, floor: float = 0.0) -> Run:
-    """Newton steps from `point` until t has vanished, or has reached a positive `floor`."""
-    return descend(smoothed, point, monitor, tolerance, max_iterations, floor)[0]
-
-
-@np.errstate(all="ignore")
-def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float, max_iterations: int, floor: float = 0.0) -> tuple[Run, Point]:
+def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float, max_iterations: int = 100, floor: float = 0.0) -> tuple[Run, Point]:
+    """Newton steps from `point` until t has vanished, or with t held at a positive `floor`."""
     if not np.isfinite(point.h).all():
         return Run(point.z, "stalled", np.inf), point
     slopes: Slopes | None = smoothed.slopes(point)
@@ -52,6 +48,8 @@ def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float
         # A small error can hide a large step where the problem is ill-conditioned.
         if error <= tolerance and (floor or moved <= 1e-5 or error <= 1e-15 or error > 0.5 * best[0]):
             return Run(point.z, "converged", error), point
+        if smoothed.reach(point.y) > RUNAWAY:
+            return Run(point.z, "diverged", error), point
         best = min(best, (error, point), key=lambda pair: pair[0])
         progress = max(residual, np.sqrt(point.t))
         record, idle = (progress, 0) if progress < 0.9 * record else (record, idle + 1)

@@ -65,8 +65,12 @@ class Smoothed:
         """The y whose point is z, or is next to z where a row pushes its variable onto a bound."""
         y, mu = self._levels(z), barrier_weight(t)
         level, f = y[self.paired], np.nan_to_num(f[self.paired])
-        below = np.maximum(level - self.low, mu / np.maximum(f, np.sqrt(mu)))
-        above = np.maximum(self.high - level, mu / np.maximum(-f, np.sqrt(mu)))
+
+        def distance(given: Array, push: Array) -> Array:
+            centred = mu / np.maximum(push, np.sqrt(mu))
+            return np.where(given < np.minimum(push, 1e-6), centred, np.maximum(given, centred))
+
+        below, above = distance(level - self.low, f), distance(self.high - level, -f)
         level = np.where(level - self.low < self.high - level, self.low + below, self.high - above)
         y[self.paired] = level - mu / below + mu / above
         return y
@@ -122,6 +126,12 @@ class Smoothed:
             by_t += jacobian.dot(drift * system.scale) / system.row_scale + (t * self.pull - 1) * drift
         sizes = positive_or(jacobian.absolute_dot(np.abs(columns)) / system.row_scale + diagonal, 1.0)
         return Slopes(jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes)
+
+    def reach(self, y: Array) -> float:
+        """How many natural sizes the furthest anchored variable has come."""
+        levels = y.copy()
+        levels[self.paired] = np.clip(y[self.paired], self.low, self.high)
+        return float(np.abs(levels[self.system.anchored]).max(initial=0))
 
     def natural_error(self, z: Array, f: Array) -> float:
         """The usual residual of a complementarity problem, in natural sizes."""

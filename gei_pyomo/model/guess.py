@@ -19,21 +19,24 @@ _TRIAL = 0.05  # the share of its natural size at which an optional quantity sta
 class Guess:
     """Money is counted so that one person's share of all goods is worth 1 at each node.
 
-    With `rng`, prices are drawn at random around the guess, over `spread` in logs.
+    `sharing` is how far assets even out each consumer's share of income across nodes: from 0, no
+    trade, to 1, as complete markets nearly would. With `rng`, prices are drawn at random around
+    the guess, over `spread` in logs. Given `prices` replace the guessed ones.
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, data: Stacked, rng: np.random.Generator | None = None, spread: float = 1.0) -> None:
+    def __init__(self, data: Stacked, sharing: float = 1.0, rng: np.random.Generator | None = None, spread: float = 1.0, prices: Array | None = None) -> None:
         self.data, self.people = data, data.counts.sum()
+        self.sharing = sharing if data.economy.assets else 0.0
         self.outcome = outcome = Outcome.empty(data)
         self.quantities = self._quantities()  # per person, by node and good
         outcome.consumption[:] = self.quantities
         self._plan_production()
-        prices = self._prices()
+        prices = self._prices() if prices is None else np.maximum(prices, 1e-9 * (prices * self.quantities).sum(axis=1, keepdims=True) / self.quantities) + ~data.spot[:, None]
         if rng is not None:
             prices = prices * np.exp(spread * rng.standard_normal(prices.shape))
         outcome.prices[:] = prices / (prices * self.quantities).sum(axis=1, keepdims=True) * data.spot[:, None]
-        self.wealth, spending = self._spending()  # relative to the average person
+        self.wealth, spending = self._spending(outcome.prices)  # relative to the average person
         log_values = np.zeros(data.tree.size)
         for cohort in data.cohorts:
             weights = cohort.counts * self.wealth[cohort.members]
@@ -95,7 +98,7 @@ class Guess:
         used = (self.outcome.netputs < 0).any(axis=0)
         floor = np.where(used, 0.5, np.where(np.any([c.wanted & c.smooth for c in data.cohorts], axis=0), 1e-6, 0.1)) / data.goods
         for _ in range(3):
-            incomes = data.counts[:, None] * (np.einsum("hnl,nl->hn", data.endowments, prices) + 1e-3)
+            incomes = data.counts[:, None] * self._spending(prices)[1]
             value = sum(np.einsum("hn,hnl->nl", incomes[c.members], a) for c, a in zip(data.cohorts, appetites, strict=True))
             prices = np.maximum(value / incomes.sum(axis=0)[:, None], floor) / self.quantities
         for _ in range(20 if data.activities.any() else 0):  # move towards prices at which no activity gains
@@ -127,17 +130,17 @@ class Guess:
         utility = tastes.smooth_utility(cohort, self.outcome.externals(self.data))
         return np.nan_to_num(utility.gradient(point) * point)[..., : cohort.wanted.sum()]
 
-    def _spending(self) -> tuple[Array, Array]:
+    def _spending(self, prices: Array) -> tuple[Array, Array]:
         data = self.data
-        incomes = np.einsum("hnl,nl->hn", data.endowments, self.outcome.prices)
+        incomes = np.einsum("hnl,nl->hn", data.endowments, prices)
         if data.holdings.any():
-            incomes[:, 1:] += data.holdings @ np.einsum("sjl,sl->js", data.payoffs, self.outcome.prices[1:])
+            incomes[:, 1:] += data.holdings @ np.einsum("sjl,sl->js", data.payoffs, prices[1:])
         incomes[:, 0] += 0.2 * self.people * data.shares[:, ~data.activities].sum(axis=1) / max((~data.activities).sum(), 1)
         incomes = np.maximum(incomes, 0)
         incomes /= positive_or(data.counts @ incomes / self.people, 1.0)
         wealth = positive_or(incomes[:, data.first :].mean(axis=1), 0.05)
-        smoothed = 0.5 if data.economy.assets else 0.0
-        return wealth, np.where(incomes > 0, (1 - smoothed) * incomes + smoothed * wealth[:, None], 0.5 * wealth[:, None])
+        spending = (1 - self.sharing) * incomes + self.sharing * wealth[:, None]
+        return wealth, positive_or(spending, 0.5 * wealth[:, None])
 
     def _consume(self, cohort: Cohort, spending: Array) -> Array:
         """Fill in the cohort's consumption, and return the log of its marginal utility of income."""

@@ -19,25 +19,24 @@ class Layout:
     """`guess` sets the units of money.
 
     With `numeraire`, the numeraire costs 1 at each node. Otherwise a basket of all goods does,
-    which also works when the numeraire turns out free. With `prune`, redundant assets are priced
-    but not traded. With `corners` off, consumption, prices and multipliers are taken to be positive.
+    which also works when the numeraire turns out free. Assets marked `redundant`, by trading node,
+    are priced but not traded. The default marks those that are redundant at any prices.
     """
 
-    def __init__(self, data: Stacked, guess: Guess, numeraire: bool = False, prune: bool = True, corners: bool = True) -> None:
+    def __init__(self, data: Stacked, guess: Guess, numeraire: bool = False, redundant: Array | None = None) -> None:
         limits.require(
             data.tree.size * (data.goods + 1) + data.outstanding.size,
             limits.MODEL_VARIABLES,
             "the number of variables in one consumer's problem",
             "Only economies with one good, two dates and no frictions but short limits may be larger.",
         )
-        self.data, self.guess, self.corners = data, guess, corners
-        self.options = {"numeraire": numeraire, "prune": prune, "corners": corners}
+        self.data, self.guess = data, guess
         economy = data.economy
         self.nodes, self.goods = tuple(economy.nodes), economy.goods
         self.states = self.nodes[1:]
         self.trading = tuple(self.nodes[n] for n in data.tree.trading)
         self.assets = tuple(a.name for a in economy.assets)
-        self.redundant = redundant_assets(data, guess.quantities) if prune else np.zeros(data.outstanding.shape, bool)
+        self.redundant = redundant_assets(data, guess.quantities) if redundant is None else redundant
         can_sell = data.short_limits > 0
         self.pools = data.pools & can_sell
         self.split = self.pools | (data.issue_costs.any(axis=1) & can_sell)  # bought and sold separately
@@ -99,10 +98,10 @@ class Layout:
         activities = range(cohort.flows.shape[1])
         # An activity that needs goods where the consumer has none stays idle.
         usable = alive.any() & ~(cohort.flows[:, :, ~budgets] < 0).any(axis=(0, 2, 3))
-        inside = not self.corners
+        essential = cohort.inada and cohort.smooth
         unknowns = [
             Unknown("consumption", "consumption_foc", (nodes, goods), alive[:, None] & cohort.wanted & (not leontief), 0.0,
-                    interior=inside or (cohort.inada and cohort.smooth), anchored=not (cohort.inada and cohort.smooth)),
+                    interior=essential, anchored=not essential),
             Unknown("bundles", "consumption_foc", (nodes,), alive & leontief, 0.0, interior=cohort.inada, anchored=not cohort.inada),
             Unknown("retained", "retention_foc", (nodes, goods), keeps, 0.0),
             Unknown("portfolio", "no_arbitrage", markets, traded & ~self.split, -data.short_limits),
@@ -111,7 +110,7 @@ class Layout:
             Unknown("default_share", "default_foc", (self.states, self.assets), alive[1:, None] & self.pools & data.payoffs.any(axis=2), 0.0, 1.0),
             Unknown("home_production", "activity_foc", (activities,), usable, 0.0),
             Unknown("marginal_utility", "budget", (nodes,), budgets, 0.0,
-                    interior=inside or cohort.curve not in ("bliss", "formula"), anchored=False),
+                    interior=cohort.curve not in ("bliss", "formula"), anchored=False),
         ]  # fmt: skip
         spot = data.spot[:, None] & np.ones(data.goods, dtype=bool)
         owned = ~data.activities
@@ -170,7 +169,7 @@ class Layout:
         data, economy = self.data, self.data.economy
         nodes, goods, assets = self.nodes, self.goods, self.assets
         spot = data.spot[:, None] & np.ones(data.goods, dtype=bool)
-        positive = np.full(spot.shape, data.goods == 1 or not self.corners)
+        positive = np.full(spot.shape, data.goods == 1)
         for cohort in data.cohorts:
             positive |= cohort.alive[:, None] & cohort.wanted & cohort.inada & cohort.smooth
         cash_only = bool(data.first and self.asset_basket.any())

@@ -13,6 +13,7 @@ from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.technology import Technology, netput_matrix
 from gei_pyomo.model.fields import Part
 from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.spanning import without_redundant
 
 Tables = dict[str, Any]  # by name of the unknown, with a first axis over members where they differ
 
@@ -92,7 +93,7 @@ def _promises(layout: Layout, outcome: Outcome) -> Array:
 
 
 def encode(layout: Layout, outcome: Outcome) -> Array:
-    outcome = in_model_units(layout, outcome)
+    outcome = without_redundant(layout.data, in_model_units(layout, outcome), layout.redundant)
     markets = Markets(layout.data, outcome)
     return pack(layout, lambda part: quantities(layout, part, outcome, markets))
 

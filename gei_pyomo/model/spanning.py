@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from gei_pyomo.economy.arrays import Array, positive_or
@@ -17,17 +19,19 @@ def frictionless(data: Stacked) -> Array:
 
 def redundant_assets(data: Stacked, quantities: Array) -> Array:
     """By trading node and asset: whether frictionless assets replicate it at any prices."""
-    free, tree = frictionless(data), data.tree
-    redundant = np.zeros(data.outstanding.shape, dtype=bool)
-    if not redundant.size:
-        return redundant
+    tree, resale = data.tree, np.zeros(data.outstanding.shape)
     rng = np.random.default_rng(0)  # a rank at random prices is the rank at almost all prices
     prices = rng.uniform(0.5, 2, quantities.shape) / quantities
-    resale = np.zeros(redundant.shape)
     if not tree.two_dates:
         resale = data.price_assets(prices, rng.uniform(0.2, 0.8, tree.size - 1))
-        resale *= np.where(free, 1, rng.uniform(1, 2, resale.shape))
-    returns = data.returns(prices, resale)
+        resale *= np.where(frictionless(data), 1, rng.uniform(1, 2, resale.shape))
+    return redundant_at(data, data.returns(prices, resale))
+
+
+def redundant_at(data: Stacked, returns: Array) -> Array:
+    """By trading node and asset: whether frictionless assets listed before it replicate it."""
+    free, tree = frictionless(data), data.tree
+    redundant = np.zeros(data.outstanding.shape, dtype=bool)
     candidates = [*np.flatnonzero(free), *np.flatnonzero(~free & ~data.pools & (data.holdings >= 0).all(axis=0))]
     for t, children in enumerate(tree.children):
         columns = returns if tree.two_dates else returns[children - 1]
@@ -45,9 +49,25 @@ def redundant_assets(data: Stacked, quantities: Array) -> Array:
 
 
 def _clearly_independent(columns: Array) -> bool:
+    if not columns.size:
+        return True
     gram = columns.T @ columns
     norms = positive_or(np.sqrt(np.diag(gram)), 1.0)
     return bool(np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10)
+
+
+def without_redundant(data: Stacked, outcome: Outcome, redundant: Array) -> Outcome:
+    """The same transfers of income, with no trade in the redundant assets."""
+    if not redundant.any():
+        return outcome
+    returns, portfolios = data.returns(outcome.prices, outcome.asset_prices), outcome.portfolios.copy()
+    for t in np.flatnonzero(redundant.any(axis=1)):
+        columns, out, basis = returns[data.tree.children[t] - 1], redundant[t], frictionless(data) & ~redundant[t]
+        trades = portfolios[:, t, out] - (data.holdings * data.outstanding[t])[:, out]
+        sizes = positive_or(np.linalg.norm(columns[:, basis], axis=0), 1.0)
+        portfolios[:, t, basis] += trades @ np.linalg.lstsq(columns[:, basis] / sizes, columns[:, out])[0].T / sizes
+        portfolios[:, t, out] -= trades
+    return replace(outcome, portfolios=portfolios)
 
 
 def least_norm_portfolios(data: Stacked, outcome: Outcome) -> None:

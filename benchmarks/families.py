@@ -1,0 +1,142 @@
+"""Seeded random economies in eight families. Each has an equilibrium, almost surely."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+import gei_pyomo as gei
+
+
+def _consumers(rng: Generator, count: int, nodes: int, goods: int, **options: Any) -> list[dict[str, Any]]:
+    def utility() -> dict[str, Any]:
+        crra = {"crra": rng.uniform(*options.get("crra", (0.8, 5)))}
+        elasticity = rng.choice(options.get("elasticities", [0.5, 0.8, 1, 1.5, 2]))
+        return crra if goods == 1 else {"kind": "ces", "weights": rng.uniform(0.2, 1, goods), "elasticity": elasticity, **crra}
+
+    return [
+        {
+            "name": f"c{h + 1}",
+            "endowment": np.exp(rng.normal(0, options.get("spread", 0.5), (nodes, goods))),
+            "utility": utility(),
+            "discount": rng.uniform(0.85, 1),
+        }
+        for h in range(count)
+    ]
+
+
+def _assets(rng: Generator, count: int, states: int, goods: int) -> list[dict[str, Any]]:
+    """A forward on each of the first goods, or a bond and assets with random payoffs."""
+    if 1 < count <= goods and rng.random() < 0.4:
+        return [{"name": f"forward{j + 1}", "payoff": np.eye(goods)[j]} for j in range(count)]
+    risky = [{"name": f"asset{j}", "payoff": rng.random((states, goods))} for j in range(1, count)]
+    return [{"name": "bond", "payoff": np.eye(goods)[0]}, *risky]
+
+
+def real(rng: Generator, **options: Any) -> dict[str, Any]:
+    goods, states = rng.integers(2, 5), rng.integers(3, 8)
+    consumers = _consumers(rng, rng.integers(2, 6), states + 1, goods, **options)
+    return {"goods": goods, "states": states, "consumers": consumers, "assets": _assets(rng, rng.integers(2, min(states, 6)), states, goods)}
+
+
+def finance(rng: Generator) -> dict[str, Any]:
+    states = rng.integers(6, 31)
+    consumers = _consumers(rng, rng.integers(2, 5), states + 1, 1)
+    for consumer in consumers:
+        odds = rng.integers(1, 6, states)
+        consumer["beliefs"] = odds / odds.sum()
+    return {"goods": 1, "states": states, "consumers": consumers, "assets": _assets(rng, rng.integers(2, min(states, 8)), states, 1)}
+
+
+def exchange(rng: Generator) -> dict[str, Any]:
+    goods, count = rng.integers(3, 13), rng.integers(2, 9)
+    owns = rng.random((count, goods)) < 0.7
+    owns[rng.integers(count, size=goods), np.arange(goods)] = True
+    owns[np.arange(count), rng.integers(goods, size=count)] = True
+    consumers = [
+        {
+            "name": f"c{h + 1}",
+            "endowment": owns[h] * np.exp(rng.normal(0, 1, goods)),
+            "utility": gei.CES(rng.uniform(0.05, 1, goods), np.exp(rng.uniform(np.log(0.2), np.log(4)))),
+        }
+        for h in range(count)
+    ]
+    return {"goods": goods, "consumers": consumers}
+
+
+def production(rng: Generator) -> dict[str, Any]:
+    """Made goods, and two factors of which the last is nobody's consumption."""
+    made = rng.integers(2, 7)
+    firms = []
+    for f in range(rng.integers(made, 2 * made + 3)):
+        activity = np.append(-rng.uniform(0, 0.25, made) * (rng.random(made) < 0.4), -rng.uniform(0.2, 2, 2))
+        activity[f % made] = rng.uniform(1.2, 3)
+        firms.append({"name": f"sector{f + 1}", "activity": activity})
+    consumers = [
+        {
+            "name": f"c{h + 1}",
+            "endowment": np.append(np.zeros(made), rng.uniform(0.5, 8, 2)),
+            "utility": gei.CES([*rng.uniform(0.2, 1, made), rng.uniform(0, 0.3), 0], rng.choice([0.5, 1, 1.5])),
+        }
+        for h in range(rng.integers(2, 5))
+    ]
+    return {"goods": made + 2, "consumers": consumers, "firms": firms}
+
+
+def frictions(rng: Generator) -> dict[str, Any]:
+    economy = real(rng)
+    goods, states = economy["goods"], economy["states"]
+    for asset in economy["assets"]:
+        asset["short_limit"] = rng.uniform(0.2, 2)
+        if rng.random() < 0.5:
+            asset["issue_cost"] = rng.uniform(0.005, 0.05) * np.eye(goods)[0]
+    for consumer in economy["consumers"]:
+        if rng.random() < 0.5:
+            consumer["retention"] = rng.uniform(0.3, 1.2, (states, goods))
+        if rng.random() < 0.5:
+            flows = np.vstack([-rng.uniform(0.2, 1, goods), rng.uniform(0, 1.5, (states, goods))])
+            consumer["activities"] = [{"name": "plant", "flows": flows}]
+    return economy
+
+
+def default(rng: Generator) -> dict[str, Any]:
+    states = rng.integers(3, 7)
+    assets = [a | {"default_penalty": rng.uniform(0.5, 4), "short_limit": 10} for a in _assets(rng, rng.integers(1, 3), states, 1)]
+    consumers = _consumers(rng, rng.integers(2, 5), states + 1, 1, crra=(1, 3), spread=0.7)
+    return {"goods": 1, "states": states, "consumers": consumers, "assets": assets}
+
+
+def tree(rng: Generator) -> dict[str, Any]:
+    goods = rng.integers(1, 3)
+    states = [*"abc", *(first + second for first in "abc" for second in "abc")]
+    consumers = _consumers(rng, rng.integers(2, 4), 13, goods, spread=0.6)
+    for consumer in consumers:
+        consumer["holdings"] = {"stock": rng.random()}
+    assets = [
+        {"name": "bond", "payoff": np.eye(goods)[0], "rollover": True, "short_limit": rng.uniform(0.5, 3)},
+        {"name": "stock", "payoff": rng.random((12, goods)), "short_limit": rng.uniform(0.5, 3)},
+    ]
+    return {"goods": goods, "states": states, "parents": [s[:-1] or "today" for s in states], "consumers": consumers, "assets": assets}
+
+
+def units(rng: Generator) -> dict[str, Any]:
+    economy = real(rng, elasticities=[1])
+    scales = 10.0 ** rng.integers(-3, 7, economy["goods"])
+    for consumer in economy["consumers"]:
+        consumer["endowment"] = consumer["endowment"] * scales
+    for asset in economy["assets"]:
+        asset["payoff"] = asset["payoff"] * scales * 10.0 ** rng.integers(-2, 3)
+    return economy
+
+
+FAMILIES: dict[str, Callable[[Generator], dict[str, Any]]] = {
+    family.__name__: family for family in (real, finance, exchange, production, frictions, default, tree, units)
+}
+
+
+def draw(family: str, seed: int) -> gei.Economy:
+    rng = np.random.default_rng([list(FAMILIES).index(family), seed])
+    return gei.Economy(**FAMILIES[family](rng), name=f"{family}-{seed}")

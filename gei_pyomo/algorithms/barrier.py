@@ -1,0 +1,136 @@
+"""The Gauss-Newton barrier method of Esteban-Bravo (2004a, Appendix A; 2004b, Section 3).
+
+It minimises |H|^2 / 2 - mu * sum(log(distance to each bound)). A bound that may bind gets a slack
+s, and H is then (F - s, distance * s). Equation numbers are those of 2004b.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gei_pyomo.algorithms.newton import RUNAWAY
+from gei_pyomo.algorithms.run import Monitor, Run
+from gei_pyomo.economy.arrays import Array
+from gei_pyomo.systems.matrices import Matrix
+from gei_pyomo.systems.system import System
+
+
+@dataclass(frozen=True)
+class BarrierOptions:
+    gamma: float = 0.1  # mu is gamma times the mean complementarity, (11)
+    rho: float = 1e-4  # sufficient decrease, (9)
+    eta: float = 0.9  # curvature, (10)
+    eps_size: float = 1e-10  # first stopping test, (12)
+    eps_tol: float = 1e-14  # second stopping test, (13)
+    boundary: float = 0.995  # the share of the way to a bound that a step may go
+    max_iterations: int = 500
+
+
+class _Barrier:
+    """Unknowns v are the variables in natural sizes, followed by the slacks."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.size, self.rows = system, len(system.scale), len(system.row_scale)
+        low, high = (np.flatnonzero(np.isfinite(bound)) for bound in (system.lower, system.upper))
+        at = np.concatenate([low, high])
+        side = np.repeat([1.0, -1.0], [len(low), len(high)])
+        edge = np.concatenate([system.lower[low], system.upper[high]]) / system.scale[at]
+        self.binds = np.flatnonzero(~system.interior[at])  # among the bounds of variables
+        self.pairs, self.sign = at[self.binds], side[self.binds]
+        slacks = len(self.binds)
+        self.at = np.concatenate([at, self.size + np.arange(slacks)])
+        self.side, self.edge = np.concatenate([side, np.ones(slacks)]), np.concatenate([edge, np.zeros(slacks)])
+
+    def distances(self, v: Array) -> Array:
+        return self.side * (v[self.at] - self.edge)
+
+    def per_row(self, values: Array) -> Array:
+        return np.bincount(self.pairs, values, self.rows)
+
+    def per_variable(self, values: Array) -> Array:
+        return np.bincount(self.pairs, values, self.size)
+
+    def per_unknown(self, values: Array) -> Array:
+        return np.bincount(self.at, values, self.size + len(self.pairs))
+
+    def residual(self, v: Array) -> Array:
+        f = self.system.residual(v[: self.size] * self.system.scale) / self.system.row_scale
+        s = v[self.size :]
+        return np.concatenate([f - self.per_row(self.sign * s), self.distances(v)[self.binds] * s])
+
+    def gradient(self, jacobian: Matrix, v: Array, h: Array) -> Array:
+        """J'H, with the slacks' columns."""
+        r, c, s, x = h[: self.rows], h[self.rows :], v[self.size :], self.distances(v)[self.binds]
+        by_variable = jacobian.transposed_dot(r) + self.per_variable(self.sign * s * c)
+        return np.concatenate([by_variable, x * c - self.sign * r[self.pairs]])
+
+    def direction(self, jacobian: Matrix, v: Array, h: Array, damping: Array, pull: Array) -> Array:
+        """Solve (J'J + damping) d = pull - J'H, which is (8).
+
+        Each slack enters two rows, so it is eliminated in closed form. That leaves a least-squares
+        problem with the pattern of the Jacobian of F.
+        """
+        n, sign = self.size, self.sign
+        r, c, x, e = h[: self.rows], h[self.rows :], self.distances(v)[self.binds], sign * v[n:]
+        m = x**2 + damping[n:]
+        base, slope = (pull[n:] - x * c) / m, -x * e / m  # the slack's best step is base + slope * dz, F aside
+        weight = (1 + self.per_row(1 / m)) ** -0.5
+        offset = r - self.per_row(sign * base)
+        matrix = jacobian.scaled(weight, 1.0, (weight * self.per_row(-sign * slope))[: min(n, self.rows)])
+        dz = matrix.least_squares(
+            -weight * offset,
+            damping[:n] + self.per_variable(e**2 * damping[n:] / m),
+            pull[:n] - self.per_variable(e * (c + x * base)),
+        )
+        left = weight * (weight * offset + matrix.dot(dz))
+        return np.concatenate([dz, base + slope * dz[self.pairs] + sign * left[self.pairs] / m])
+
+
+def _longest(values: Array, steps: Array, share: float) -> float:
+    return float(min(1.0, share * np.where(steps < 0, -values / steps, np.inf).min(initial=np.inf)))
+
+
+@np.errstate(all="ignore")
+def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, options: BarrierOptions, dual: float = 1.0) -> Run:
+    """`dual` is the start of the bounds' multipliers. The run ends once the paper's two tests hold,
+    and the largest error is also within `tolerance`."""
+    problem, n = _Barrier(system), len(start)
+    f = system.residual(start) / system.row_scale
+    v = np.concatenate([start / system.scale, np.maximum(problem.sign * f[problem.pairs], min(dual, 0.1))])
+    w = np.full(len(problem.at), dual) / (1 if dual == 1 else np.maximum(problem.distances(v), dual))
+    h, length, status = problem.residual(v), 0.0, "iteration_limit"
+    for iteration in range(options.max_iterations + 1):
+        z, x = v[:n] * system.scale, problem.distances(v)
+        mu = options.gamma * (x @ w) / max(len(x), 1)
+        jacobian = system.jacobian(z).scaled(1 / system.row_scale, system.scale)
+        gradient = problem.gradient(jacobian, v, h)
+        stationarity = np.sum((gradient - problem.per_unknown(problem.side * w)) ** 2) + np.sum((x * w - mu) ** 2)
+        error = float(np.max([np.abs(h[: problem.rows]).max(initial=0), np.minimum(x[problem.binds], v[n:]).max(initial=0)]))
+        monitor.record(iteration, error, z, mu=mu, step=length, first_test=stationarity, second_test=h @ h)
+        if stationarity <= options.eps_size and h @ h <= options.eps_tol and error <= tolerance:
+            status = "converged"
+        elif np.abs(v[:n][system.anchored]).max(initial=0) > RUNAWAY:
+            status = "diverged"
+        if status != "iteration_limit" or iteration == options.max_iterations:
+            break
+        pull, damping = problem.per_unknown(problem.side * mu / x), problem.per_unknown(w / x)
+        d = problem.direction(jacobian, v, h, damping, pull)
+        if not np.isfinite(d).all():
+            d = problem.direction(jacobian, v, h, damping + 1e-10, pull)
+        dx = problem.side * d[problem.at]
+        slope, length = (gradient - pull) @ d, _longest(x, dx, options.boundary)
+        while length > 1e-12:
+            trial = problem.residual(v + length * d)
+            change = (trial - h) @ (trial + h) / 2 - mu * np.log1p(length * dx / x).sum()
+            # Halving can cure (10) only where the step overshoots. The slope there is a parabola's.
+            if change <= options.rho * length * slope and 2 * change / length - slope <= -options.eta * slope:
+                break
+            length /= 2
+        else:
+            status = "stalled"
+            break
+        dw = (mu - w * dx) / x - w
+        v, h, w = v + length * d, trial, w + _longest(w, dw, options.boundary) * dw
+    return Run(z, status, error if np.isfinite(error) else np.inf)

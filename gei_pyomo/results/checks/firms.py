@@ -1,0 +1,46 @@
+"""Each firm's plan is feasible and the best at the prices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.economy.margins import Markets
+from gei_pyomo.economy.technology import Technology, shared_slacks
+from gei_pyomo.results.checks.curvature import firm_gain
+from gei_pyomo.results.checks.ledger import Ledger
+
+
+def check_firms(ledger: Ledger, markets: Markets) -> None:
+    data, outcome = markets.data, markets.outcome
+    economy, prices = data.economy, outcome.prices[0]
+    income = markets.income[0] * data.counts.sum()
+    totals = np.maximum(markets.quantities[0], np.maximum(outcome.netputs, 0).sum(axis=0))
+    totals = np.where(data.supply[0] > 0, totals, np.maximum(totals, positive_or(1e-3 * income / prices, 0.0)))
+    totals = positive_or(totals, 1.0)
+    _check_activities(ledger, markets, totals)
+    for f in np.flatnonzero(~data.activities):
+        firm, name = Technology(data, f, outcome), economy.firms[f].name
+        typical = firm.typical(totals)
+        x, multipliers, gain, excess = firm.optimality(typical, ledger.tolerance)
+        stray = np.abs(outcome.netputs[f] - firm.choice @ firm.matrix) / totals
+        ledger.add("technology", np.concatenate([stray, (firm.lower - firm.choice) / typical, excess]).max(), f"{name}'s plan")
+        ledger.add("optimality", gain.max(), f"{name}'s plan")
+        if ledger.passed:
+            ledger.add("concavity", firm_gain(firm, x, multipliers, typical, ledger.tolerance), f"{name} has a better plan")
+    if economy.shared_constraints:
+        slack, size = shared_slacks(data, outcome)
+        size = positive_or(size, 1.0)
+        rent = ratio(outcome.shared_multipliers * (size + np.abs(slack)), income)
+        ledger.add("technology", np.abs(np.minimum(slack / size, rent)), "the shared constraint {}", economy.shared_constraints)
+
+
+def _check_activities(ledger: Ledger, markets: Markets, totals: Array) -> None:
+    data, prices = markets.data, markets.outcome.prices[0]
+    firms = [firm for firm, plain in zip(data.economy.firms, data.activities, strict=True) if plain]
+    matrix, netputs = (table[data.activities] / totals for table in (data.activity_matrix, markets.outcome.netputs))
+    level = (netputs * matrix).sum(axis=1) / (matrix**2).sum(axis=1)
+    size = level * np.abs(matrix).max(axis=1)
+    ledger.add("technology", np.maximum(np.abs(netputs - level[:, None] * matrix).max(axis=1), -size), "{}'s plan", firms)
+    margin = ratio(matrix @ (prices * totals), np.abs(matrix) @ (prices * totals))
+    ledger.add("optimality", np.where(margin > 0, margin, np.minimum(-margin, size)), "{}'s profit", firms)

@@ -1,0 +1,74 @@
+"""Tells an equilibrium from a limit that is never reached (Hart 1975).
+
+As two assets' payoffs merge, ever larger opposite positions in them meet all conditions ever more
+closely. No bound on rank or size separates that from an ill-conditioned true equilibrium. But a
+true one stays put under a Newton step, and a limit moves by a fixed share of its size.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gei_pyomo.algorithms.smoothing import Smoothed
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.margins import Markets
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.spanning import redundant_at
+from gei_pyomo.systems.grouped import GroupedSystem
+
+_WEAK = 1e-2  # a portfolio whose payoffs cancel to less than this is a near-dependence
+
+
+@dataclass
+class Dependence:
+    """A portfolio whose payoffs nearly cancel, and which consumers rely on."""
+
+    node: str
+    assets: list[str]
+    singular_value: float
+    leverage: float  # the largest gross position in it, in units of one person's income
+
+
+def weakest_dependence(markets: Markets, tolerance: float) -> Dependence | None:
+    data, outcome = markets.data, markets.outcome
+    economy, found = data.economy, None
+    if not economy.assets or (data.goods == 1 and (data.tree.two_dates or not data.long_lived.any())):
+        return None  # payoffs do not depend on prices
+    income = positive_or(markets.income[1:, None], np.inf)
+    for t, children in enumerate(data.tree.children):
+        sizes = positive_or(np.linalg.norm((markets.gross_returns[children - 1] / income[children - 1]), axis=0), 1.0)
+        _, values, directions = np.linalg.svd(markets.returns[children - 1] / income[children - 1] / sizes, full_matrices=False)
+        for k in np.flatnonzero(values < _WEAK):
+            leverage = np.abs((outcome.portfolios[:, t] * sizes) @ directions[k]).max()
+            # Rounding alone gives a payoff of this relative size, and that could finance anything.
+            if max(values[k], 1e-15) * leverage > tolerance and (found is None or leverage > found.leverage):
+                names = [a.name for a, weight in zip(economy.assets, directions[k], strict=True) if abs(weight) > 0.05]
+                found = Dependence(economy.nodes[data.tree.trading[t]], names, float(values[k]), float(leverage))
+    return found
+
+
+@np.errstate(all="ignore")
+def drift(markets: Markets, dependence: Dependence) -> float:
+    """The square of the share by which one Newton step moves the portfolios."""
+    # Residuals fall like 1 / leverage^2, so past some leverage rounding hides them.
+    blind = (np.finfo(float).eps * dependence.leverage**2) ** 2
+    if blind > 1e-4:
+        return 1.0
+    data = markets.data
+    system = GroupedSystem(Layout(data, Guess(data), redundant=redundant_at(data, markets.returns)))
+    z, t = system.scaling.point(markets.outcome), 1e-26
+    smoothed = Smoothed(system, z)
+    point = smoothed.at(smoothed.lift(z, system.residual(z) / system.row_scale, t), t)
+    slopes = smoothed.slopes(point)
+    moved = smoothed.variables(point.y + slopes.by_y.solve(-point.h / slopes.sizes), t)[0]
+    positions = _positions(system.layout)
+    before, after = (v[positions] / system.scale[positions] for v in (z, moved))
+    return float(np.maximum(blind, (np.abs(after - before).max(initial=0) / np.abs(before).max(initial=1e-3)) ** 2))
+
+
+def _positions(layout: Layout) -> Array:
+    columns = [c.ravel() for part in layout.consumers for u, c in part.columns() if u.name in ("portfolio", "purchases")]
+    return np.concatenate([np.zeros(0, dtype=int), *columns])

@@ -1,0 +1,198 @@
+"""A certified equilibrium, as labelled tables."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.economy import tastes
+from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.economy.documents import FORMAT
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked, stacked
+from gei_pyomo.economy.text import PathLike, write_text
+from gei_pyomo.results import frames, resultfile
+from gei_pyomo.results.certificate import Certificate
+from gei_pyomo.results.notes import notes
+from gei_pyomo.results.pricing import COLUMNS, Pricing
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """Prices and quantities that have passed the certificate. Quantities are per person.
+
+    `index` is +1 or -1 for an equilibrium found by `solve_all`, and otherwise None.
+    """
+
+    economy: Economy
+    _outcome: Outcome
+    certificate: Certificate
+    solver: str
+    iterations: int = 0
+    seconds: float = 0.0
+    _rows: Sequence[dict[str, Any]] = ()
+    _notes: Sequence[str] = ()
+    index: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not self.certificate:
+            raise ValueError("An Equilibrium needs a certificate that has passed.")
+        for table in vars(self._outcome).values():
+            frozen(table)
+
+    @property
+    def _data(self) -> Stacked:
+        return stacked(self.economy)
+
+    @cached_property
+    def _pricing(self) -> Pricing:
+        return Pricing(self._data, self._outcome)
+
+    def _table(self, key: str) -> pd.DataFrame:
+        return frames.table(self.economy, resultfile.view(self._data, self._outcome, key), *frames.AXES[key])
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """By node and good, in that node's numeraire."""
+        return self._table("prices")
+
+    @property
+    def consumption(self) -> pd.DataFrame:
+        """By (consumer, node) and good."""
+        return self._table("consumption")
+
+    @property
+    def retained(self) -> pd.DataFrame:
+        """Goods kept, by (consumer, node) and good."""
+        return self._table("retained")
+
+    @property
+    def asset_prices(self) -> pd.DataFrame:
+        """By trading node and asset."""
+        return self._table("asset_prices")
+
+    @property
+    def portfolios(self) -> pd.DataFrame:
+        """Net positions, by (consumer, trading node) and asset."""
+        return self._table("portfolios")
+
+    @property
+    def sales(self) -> pd.DataFrame:
+        """Gross sales of the assets that have an issue cost or a default penalty."""
+        return self._table("sales")
+
+    @property
+    def defaults(self) -> pd.DataFrame:
+        """Numeraire not delivered, by (consumer, state) and asset."""
+        return self._table("defaults")
+
+    @property
+    def delivery_rates(self) -> pd.DataFrame:
+        """By state and asset."""
+        return self._table("delivery_rates")
+
+    @property
+    def netputs(self) -> pd.DataFrame:
+        """By firm and good, with inputs negative."""
+        return self._table("netputs")
+
+    @property
+    def home_production(self) -> pd.Series[float]:
+        """Levels, by (consumer, activity)."""
+        return frames.activity_levels(self.economy, self._outcome.home_production)
+
+    @property
+    def shared_multipliers(self) -> pd.Series[float]:
+        return frames.column(self.economy, self._outcome.shared_multipliers, "constraint", "multiplier")
+
+    @cached_property
+    def _utilities(self) -> Array:
+        return tastes.utilities(self._data, self._outcome)
+
+    @property
+    def utilities(self) -> pd.Series[float]:
+        """By consumer, net of default penalties."""
+        return frames.column(self.economy, self._utilities, "consumer", "utility")
+
+    @property
+    def state_prices(self) -> pd.DataFrame:
+        """What each consumer would pay at the parent for a unit of numeraire, by state and consumer."""
+        return frames.table(self.economy, self._pricing.state_prices().T, "state", "consumer")
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """Net returns in the numeraire, by state and asset. NaN where the price is not positive."""
+        return frames.table(self.economy, self._pricing.returns(), "state", "asset")
+
+    @property
+    def interest_rates(self) -> pd.Series[float]:
+        """By trading node. NaN where the assets cannot make a sure unit of numeraire."""
+        return frames.column(self.economy, self._pricing.interest_rates(), "trading", "interest_rate")
+
+    @property
+    def asset_pricing(self) -> pd.DataFrame:
+        """Price, expected return, risk premium, beta and CAPM alpha, by (trading node, asset).
+
+        The market portfolio is the traded one whose payoff is nearest to the economy's income.
+        """
+        return frames.table(self.economy, self._pricing.table(), "trading", "asset", COLUMNS)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per iteration, with the stage that made it."""
+        return frames.history(self._rows)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        with np.errstate(all="ignore"):
+            return [*self._notes, *notes(self._data, self._outcome)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result file."""
+        return {
+            "format": FORMAT,
+            "status": "equilibrium" if self.certificate.covers == "economy" else "edited_model",
+            "solver": self.solver,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            **({} if self.index is None else {"index": self.index}),
+            **{key: list(names) for key, names in resultfile.labels(self.economy).items()},
+            **resultfile.write_tables(self._data, self._outcome),
+            "utilities": resultfile.finite_or_null(self._utilities),
+            "certificate": self.certificate.to_dict(),
+            "notes": list(self.notes),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the result file, which `check` and `load_result` read."""
+        write_text(path, json.dumps(self.to_dict(), ensure_ascii=False, allow_nan=False) + "\n", self.economy.files)
+
+    def plot(self, kind: str = "allocation") -> Figure:
+        """A figure of prices and consumption ("allocation"), of the run ("convergence"), or of
+        the excess demand in a one-date exchange of two goods ("excess-demand")."""
+        from gei_pyomo.results import plots
+
+        return plots.of_equilibrium(self, kind)
+
+    def __repr__(self) -> str:
+        return f"<Equilibrium of {self.economy!r}, by {self.solver}. {self.certificate}>"
+
+    def __str__(self) -> str:
+        from gei_pyomo.results import report
+
+        return report.text(report.of_equilibrium(self))
+
+    def _repr_html_(self) -> str:
+        from gei_pyomo.results import report
+
+        return report.html(report.of_equilibrium(self))

@@ -1,0 +1,97 @@
+"""What to say when no equilibrium was found. It claims no more than the search has shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.economy import tastes
+from gei_pyomo.economy.documents import FORMAT
+from gei_pyomo.economy.margins import Markets
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.errors import GeiError
+from gei_pyomo.results import frames
+from gei_pyomo.results.certificate import Certificate
+from gei_pyomo.results.checks.runaway import weakest_dependence
+from gei_pyomo.results.findings import findings
+from gei_pyomo.results.notes import some
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    cause: str
+    message: str
+
+
+class NoEquilibriumFound(GeiError):
+    """No point passed the certificate. `diagnosis` says why, and `history` what was tried."""
+
+    def __init__(self, diagnosis: Diagnosis, about: dict[str, Any] | None = None, rows: Sequence[dict[str, Any]] = ()) -> None:
+        super().__init__(diagnosis, about, rows)
+        self.diagnosis, self._about, self._rows = diagnosis, about or {}, rows
+
+    def __str__(self) -> str:
+        return f"No equilibrium found ({self.diagnosis.cause}). {self.diagnosis.message}"
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return frames.history(self._rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result file, which has no prices or quantities."""
+        about = {key: list(value) if isinstance(value, Sequence) and not isinstance(value, str) else value for key, value in self._about.items()}
+        return {"format": FORMAT, "status": "not_found", **about, "diagnosis": asdict(self.diagnosis)}
+
+
+@dataclass
+class Miss:
+    """Where an attempt ended."""
+
+    outcome: Outcome
+    certificate: Certificate
+
+    @property
+    def error(self) -> float:
+        return max(error for name, error in self.certificate.errors.items() if name not in ("runaway", "concavity"))
+
+
+@np.errstate(all="ignore")
+def diagnose_failure(data: Stacked, misses: Sequence[Miss], advice: str) -> Diagnosis:
+    misses = sorted((miss for miss in misses if np.isfinite(miss.outcome.prices).all()), key=lambda miss: miss.error)
+    for miss in misses:
+        if "concavity" in miss.certificate.failures:
+            return Diagnosis(
+                "not_concave",
+                f"A point met all first-order conditions, but {miss.certificate.failures['concavity']}. "
+                "Without concavity an equilibrium need not exist. Use a concave formula.",
+            )
+    for miss in misses:
+        dependence = weakest_dependence(Markets(data, miss.outcome), 1e-8) if miss.error < 1e-3 else None
+        if dependence and ("runaway" in miss.certificate.failures or dependence.leverage > 300):
+            assets = " and ".join(dependence.assets)
+            return Diagnosis(
+                "rank_drop",
+                f"The search approached prices at which the payoffs of {assets}, traded at {dependence.node}, lose rank. "
+                f"Positions in them reached {dependence.leverage:.1e} times a person's income, and did not settle. "
+                "This is how an equilibrium fails to exist in Hart (1975), though it is no proof that none exists. "
+                f"A `short_limit` on {assets} bounds the positions.{advice}",
+            )
+    known = findings(data)
+    for finding in known:
+        if finding.severity == "problem":
+            return Diagnosis(finding.cause, finding.message)
+    for miss in misses[:3]:
+        for cohort in (c for c in data.cohorts if c.curve == "bliss"):
+            index = tastes.index(cohort, miss.outcome.consumption[cohort.members])
+            if (sated := (np.abs(index / cohort.curvature[:, None] - 1) < 1e-4).any(axis=1)).any():
+                return Diagnosis("satiation", f"Where the search ended, {some(cohort.consumers, sated)} had reached the bliss point and left income unspent, so markets could not clear. Raise `bliss`.")
+    closest = f" The closest point: {misses[0].certificate}" if misses else ""
+    cautions = "".join(f" {f.message}" for f in known if f.cause in ("no_survival", "satiation"))
+    return Diagnosis("no_convergence", f"The search did not reach a point that passes the certificate. One may still exist.{closest}{cautions}{advice}")

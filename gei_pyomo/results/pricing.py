@@ -1,0 +1,65 @@
+"""Asset pricing at an equilibrium: state prices, returns, interest rates and betas."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.margins import Margins, Markets
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+
+COLUMNS = ("price", "expected_return", "risk_premium", "beta", "alpha")
+
+
+class Pricing:
+    """Returns are net, in the numeraire, and NaN where a price is not positive."""
+
+    def __init__(self, data: Stacked, outcome: Outcome) -> None:
+        self.data, self.outcome, self.markets = data, outcome, Markets(data, outcome)
+        self.payoffs = self.markets.returns * outcome.delivery_rates
+
+    @np.errstate(all="ignore")
+    def state_prices(self) -> Array:
+        """What each consumer would pay at the parent for a unit of numeraire, by consumer and state."""
+        prices = np.empty((len(self.data.counts), self.data.tree.size - 1))
+        for cohort in self.data.cohorts:
+            margins = Margins(cohort, self.markets, 1e-8)
+            value = np.where(cohort.alive | ~self.data.spot, margins.income_value, np.nan)
+            prices[cohort.members] = value[:, 1:] / value[:, self.data.tree.parents]
+        return prices
+
+    def returns(self) -> Array:
+        return self.payoffs / positive_or(self.outcome.asset_prices, np.nan)[self.data.tree.origin] - 1
+
+    def interest_rates(self) -> Array:
+        """The return on a sure unit of numeraire at each trading node, where the assets can make one."""
+        return np.where(self.data.spot[self.data.tree.trading], self._moments[1], np.nan)
+
+    def table(self) -> Array:
+        """By trading node, asset and COLUMNS."""
+        return self._moments[0]
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        data, prices = self.data, self.outcome.asset_prices
+        table, rates = np.full((*prices.shape, len(COLUMNS)), np.nan), np.full(len(prices), np.nan)
+        income = (self.outcome.prices * data.supply).sum(axis=1)
+        for t, children in enumerate(data.tree.children if prices.size else ()):
+            chance, payoffs = data.economy.probabilities[children - 1], self.payoffs[children - 1]
+            root, sizes = np.sqrt(chance)[:, None], positive_or(np.sqrt(chance @ payoffs**2), 1.0)
+            # The traded portfolios nearest to a sure unit, and to the economy's whole income.
+            targets = np.column_stack([np.ones(len(children)), income[children]])
+            sure, market = np.linalg.lstsq(root * payoffs / sizes, root * targets, rcond=1e-11)[0].T / sizes
+            if np.abs(payoffs @ sure - 1).max() < 1e-8:
+                rates[t] = 1 / positive_or(prices[t] @ sure, np.nan) - 1
+            paid, market_price = positive_or(prices[t], np.nan), positive_or(prices[t] @ market, np.nan)
+            expected, market_return = chance @ payoffs / paid - 1, payoffs @ market / market_price
+            surprise = market_return - chance @ market_return
+            variance = chance @ surprise**2
+            beta = (chance * surprise) @ payoffs / paid / variance if variance > 1e-20 else np.nan * paid
+            premium = expected - rates[t]
+            table[t] = np.column_stack([prices[t], expected, premium, beta, premium - beta * (chance @ market_return - 1 - rates[t])])
+        return table, rates

@@ -1,0 +1,118 @@
+"""The result file: an outcome as plain lists, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.economy import documents, names
+from gei_pyomo.economy.arrays import Array
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.economy.tables import numbers
+from gei_pyomo.errors import InputError, brief
+
+_BY_NODE = ("prices", "consumption", "retained")
+
+
+def labels(economy: Economy) -> dict[str, Sequence[str]]:
+    agents = {key: [agent.name for agent in getattr(economy, key)] for key in ("consumers", "assets", "firms")}
+    return {"goods": economy.goods, "nodes": economy.nodes} | {key: value for key, value in agents.items() if value}
+
+
+def tables_in_use(data: Stacked) -> list[str]:
+    economy = data.economy
+    used = {
+        "prices": True,
+        "consumption": True,
+        "retained": any(cohort.retention is not None for cohort in data.cohorts),
+        "asset_prices": economy.assets,
+        "portfolios": economy.assets,
+        "sales": data.separate.any(),
+        "home_production": any(cohort.flows.shape[1] for cohort in data.cohorts),
+        "defaults": data.pools.any(),
+        "delivery_rates": data.pools.any(),
+        "netputs": economy.firms,
+        "shared_multipliers": economy.shared_constraints,
+    }
+    return [key for key, is_used in used.items() if is_used]
+
+
+def view(data: Stacked, outcome: Outcome, key: str) -> Array:
+    """A table as the file shows it: without a row for today where nothing is consumed today."""
+    table: Array = getattr(outcome, key)
+    return table[..., data.first :, :] if key in _BY_NODE else table
+
+
+def write_tables(data: Stacked, outcome: Outcome) -> dict[str, Any]:
+    tables = {key: (view(data, outcome, key) + 0.0).tolist() for key in tables_in_use(data)}  # + 0.0 drops -0.0
+    if "home_production" in tables:
+        tables["home_production"] = [row[: len(c.activities)] for row, c in zip(tables["home_production"], data.economy.consumers, strict=True)]
+    return tables
+
+
+def finite_or_null(values: Array) -> list[float | None]:
+    """JSON has no infinity, which is the log utility of a consumer who has nothing."""
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def standard_keys(document: Any) -> dict[str, Any]:
+    """A result's keys in their standard spelling. Other sources may add keys of their own."""
+    if not isinstance(document, Mapping):
+        raise InputError(f"expected a result with keys such as 'prices', got {brief(document)}.")
+    result = {str(key).strip().lower(): value for key, value in document.items()}
+    names.distinct([str(key).strip().lower() for key in document], "keys")
+    documents.check_format(result.get("format", documents.FORMAT))
+    return result
+
+
+def read_tables(data: Stacked, result: Mapping[str, Any], outcome: Outcome, partial: bool = False) -> Outcome:
+    """Fill `outcome` with the result's tables. Unless `partial`, all that the economy uses must be there."""
+    for key, expected in labels(data.economy).items():
+        given = result.get(key)
+        if isinstance(given, list):
+            given = [names.tidy(str(name)) for name in given]
+        allowed = (None, list(expected), list(expected)[data.first :] if key == "nodes" else None) if given is not None else (None,)
+        if given not in allowed:
+            raise InputError(f"{key}: the result has {brief(given)}, and the economy has {brief(list(expected))}.")
+    used = tables_in_use(data)
+    for key in vars(outcome):
+        value, target = result.get(key), view(data, outcome, key)
+        if value is None:
+            if key in used and not partial:
+                raise InputError(f"the key {key!r} is missing, and this economy needs it.")
+            continue
+        if key == "home_production":
+            value = _padded(value, data.economy, target.shape[1])
+        table = numbers(value.to_numpy() if hasattr(value, "to_numpy") else value, key)
+        if table.size == target.size and (partial or not table.size):
+            table = table.reshape(target.shape)
+        if table.shape != target.shape:
+            raise InputError(f"{key}: expected a table of shape {target.shape}, got {table.shape}.")
+        if key in used:
+            target[...] = table
+        elif not np.array_equal(table, target):
+            raise InputError(f"{key}: the result has these, and the economy does not allow them.")
+    return outcome
+
+
+def read_utilities(data: Stacked, result: Mapping[str, Any]) -> Array | None:
+    values = result.get("utilities")
+    if values is None:
+        return None
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != len(data.counts):
+        raise InputError(f"utilities: expected {len(data.counts)} numbers, one per consumer, got {brief(values)}.")
+    missing = np.array([value is None or (isinstance(value, float) and value == -math.inf) for value in values])
+    return np.where(missing, -np.inf, numbers([0.0 if m else v for v, m in zip(values, missing, strict=True)], "utilities"))
+
+
+def _padded(rows: Any, economy: Economy, width: int) -> list[list[Any]]:
+    sizes = [len(c.activities) for c in economy.consumers]
+    listed = isinstance(rows, list | tuple | np.ndarray) and all(isinstance(r, list | tuple | np.ndarray) for r in rows)
+    if not listed or [len(row) for row in rows] != sizes:
+        raise InputError(f"home_production: expected one list per consumer, of lengths {brief(sizes)}.")
+    return [[*row, *[0.0] * (width - len(row))] for row in rows]

@@ -1,0 +1,84 @@
+"""`auto`: the fast method first, then a path that is hard to lose, and only then restarts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.algorithms.lifting import lift_anchor
+from gei_pyomo.algorithms.newton import newton
+from gei_pyomo.algorithms.run import Run
+from gei_pyomo.errors import NotApplicable
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.reduced import obstacle_to_finance
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.homotopy import follow_homotopy
+from gei_pyomo.solvers.options import typed
+from gei_pyomo.solvers.search import Search
+from gei_pyomo.systems.finance import FinanceSystem
+from gei_pyomo.systems.grouped import GroupedSystem
+
+
+@dataclass(frozen=True)
+class AutoOptions:
+    restarts: int = 8
+    seed: int = 0
+
+
+def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
+    options = typed(AutoOptions, given, "auto")
+    if obstacle_to_finance(search.data) is None:
+        with suppress(NotApplicable):
+            if found := _reduced(search):
+                return found
+    for system, attempt in attempts(search, options):
+        if found := search.offer_run(system, attempt):
+            return found
+    return None
+
+
+def _begin(search: Search, stage: str) -> None:
+    search.name = f"auto ({stage})"
+    search.begin(stage)
+
+
+def _reduced(search: Search) -> Equilibrium | None:
+    system = FinanceSystem(search.data)
+    _begin(search, "newton on the reduced system")
+    start = system.start if search.start is None else system.point(search.start)
+    attempt = newton(system, start, search.monitor, search.accuracy)
+    found = search.offer([system.outcome(attempt.z, search.tolerance)])
+    if found or attempt.converged or np.isfinite(search.data.short_limits).any():
+        return found
+    _begin(search, "homotopy on the reduced system")
+    return follow_homotopy(search, system, "first-order")
+
+
+def attempts(search: Search, options: AutoOptions) -> Iterator[tuple[GroupedSystem, Run]]:
+    data, system, monitor, accuracy = search.data, search.system, search.monitor, search.accuracy
+    if search.start is not None:
+        _begin(search, "newton from the given start")
+        yield system, newton(system, search.first_point(system), monitor, accuracy)
+    _begin(search, "newton")
+    yield system, newton(system, system.scaling.start, monitor, accuracy)
+    _begin(search, "path")
+    for attempt in lift_anchor(system, system.scaling.start, monitor, accuracy):
+        yield system, attempt
+    rng = np.random.default_rng(options.seed)
+    for restart in range(1, options.restarts + 1):
+        _begin(search, f"restart {restart}")
+        # Assets that are redundant at most prices can matter at special ones, so some restarts trade them all.
+        if system.layout.redundant.any() and restart == options.restarts // 2 + 1:
+            system = GroupedSystem(Layout(data, system.layout.guess, redundant=np.zeros_like(system.layout.redundant)))
+        guess = Guess(data, 0.0) if restart == 1 else Guess(data, rng.random(), rng, spread=0.1 * restart)
+        start = system.scaling.point(guess.outcome, 0.05)
+        yield system, newton(system, start, monitor, accuracy, 60)
+        if restart % 2:
+            for attempt in lift_anchor(system, start, monitor, accuracy, np.exp(rng.standard_normal(len(start)))):
+                yield system, attempt
+    search.name = "auto"

@@ -1,0 +1,161 @@
+"""One search for an equilibrium: the only door from a solver's numbers to the user."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.algorithms.run import Monitor, Run
+from gei_pyomo.economy import scalars
+from gei_pyomo.economy.arrays import Array
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked, stacked
+from gei_pyomo.economy.text import read_json
+from gei_pyomo.errors import InputError, brief
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.point import decode
+from gei_pyomo.model.readout import normalized, readings
+from gei_pyomo.results import frames, resultfile
+from gei_pyomo.results.certificate import certify
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import Diagnosis, Miss, NoEquilibriumFound, diagnose_failure
+from gei_pyomo.systems.grouped import GroupedSystem
+
+_ITERATES = 2000  # numbers per iterate, past which the history keeps only errors
+
+
+def require_economy(economy: object) -> Stacked:
+    if not isinstance(economy, Economy):
+        raise InputError(f"Expected an Economy, got {brief(economy)}. Use gei.load(path) or gei.example(name).")
+    return stacked(economy)
+
+
+def checked_tolerance(tolerance: object) -> float:
+    if not 1e-14 <= (value := scalars.positive(tolerance, "tolerance")) <= 1e-2:
+        raise InputError(f"tolerance: expected a number from 1e-14 to 1e-2, got {value:g}.")
+    return value
+
+
+def start_outcome(data: Stacked, start: Any) -> Outcome:
+    """A user's start: an equilibrium, a result file, or some of its tables. The rest is guessed."""
+    if isinstance(start, Equilibrium):
+        theirs = stacked(start.economy)
+        if (theirs.first, [a.shape for a in vars(start._outcome).values()]) == (data.first, [a.shape for a in vars(Outcome.empty(data)).values()]):
+            return start._outcome
+        raise InputError("start: that equilibrium is of an economy with other goods, nodes, agents or assets.")
+    if isinstance(start, str) and not start.lower().endswith(".json"):
+        raise InputError(f"start: expected an equilibrium, a result file or a dict of its tables, got {brief(start)}.")
+    try:
+        given = resultfile.standard_keys(read_json(Path(start)) if isinstance(start, str | Path) else start)
+        if not any(key in given for key in ("prices", "asset_prices")):
+            raise InputError("needs 'prices' or 'asset_prices'.")
+        given = {key: _aligned(data.economy, key, value) for key, value in given.items()}
+        prices = resultfile.read_tables(data, given, Outcome.empty(data), partial=True).prices
+        if "prices" in given and (prices.min() < 0 or not prices[data.spot].any(axis=1).all()):
+            raise InputError("prices: must not be negative, or all 0 at a node.")
+        guess = normalized(data, Guess(data, prices=prices if "prices" in given else None).outcome)
+        if "prices" in given:
+            guess = guess.in_units(data, np.where(data.spot, guess.prices.sum(axis=1) / np.maximum(prices.sum(axis=1), 1e-300), 1))
+        return resultfile.read_tables(data, given, guess, partial=True)
+    except InputError as error:
+        raise InputError(f"start: {error}") from None
+
+
+def _aligned(economy: Economy, key: str, table: Any) -> Any:
+    """A labelled table in the economy's order."""
+    if key not in frames.AXES or not hasattr(table, "reindex") or table.index.dtype.kind in "iu":
+        return table
+    axes = frames.AXES[key]
+    like = frames.table(economy, np.zeros([len(frames.labels(economy, axis)) for axis in axes]), *axes)
+    return table.reindex_like(like) if table.ndim == 2 else table.reindex(like.columns)
+
+
+class Search:
+    """Holds the clock, the log and the misses. `name` becomes the result's `solver`."""
+
+    def __init__(self, economy: Economy, name: str, tolerance: float, time_limit: float | None = None, verbose: bool = False, start: Any = None) -> None:
+        limit = None if time_limit is None else scalars.positive(time_limit, "time_limit")
+        self.monitor = Monitor(limit, _print_row if verbose else None)
+        self.economy, self.data, self.name, self.verbose = economy, require_economy(economy), name, verbose
+        self.tolerance = checked_tolerance(tolerance)
+        self.accuracy = max(min(1e-3 * self.tolerance, 1e-10), 1e-15)  # what the algorithms aim for
+        self.paper_start = isinstance(start, str) and start == "paper"
+        self.start = None if start is None or self.paper_start else start_outcome(self.data, start)
+        self.misses: list[Miss] = []
+        self.notes: list[str] = []
+        self.advice = ""
+
+    @cached_property
+    def system(self) -> GroupedSystem:
+        return GroupedSystem(Layout(self.data, Guess(self.data)))
+
+    def first_point(self, system: GroupedSystem) -> Array:
+        return system.scaling.start if self.start is None else system.scaling.point(self.start)
+
+    def begin(self, stage: str) -> None:
+        self.monitor.check_time()
+        self.monitor.stage = stage
+        self.say(stage)
+
+    def say(self, text: str) -> None:
+        if self.verbose:
+            print(text, file=sys.stderr)
+
+    def watch(self, layout: Layout) -> None:
+        """Put each iterate's prices and portfolios into the history."""
+        data = self.data
+        keys = [key for key in ("prices", "asset_prices", "portfolios") if key in resultfile.tables_in_use(data)]
+        if data.supply.size + data.outstanding.size * len(data.counts) > _ITERATES:
+            return
+        names = [name for key in keys for name in frames.flat_names(self.economy, key)]
+
+        def describe(z: Array) -> dict[str, Any]:
+            outcome = normalized(data, decode(layout, z))
+            values = np.concatenate([resultfile.view(data, outcome, key).ravel() for key in keys])
+            return dict(zip(names, values.tolist(), strict=True))
+
+        self.monitor.describe = describe
+
+    def offer(self, outcomes: Iterable[Outcome]) -> Equilibrium | None:
+        """The first of these readings of one point that passes the certificate."""
+        tried = []
+        for outcome in outcomes:
+            if certificate := certify(self.data, outcome, self.tolerance):
+                monitor = self.monitor
+                self.say(f"  {certificate}")
+                return Equilibrium(self.economy, outcome, certificate, self.name, monitor.iterations, monitor.seconds, tuple(monitor.rows), tuple(self.notes))
+            tried.append(Miss(outcome, certificate))
+            if tried[-1].error > 1e-2 and len(tried) > 1:
+                break
+        miss = min(tried, key=lambda m: m.error)
+        self.say(f"  {miss.certificate}")
+        self.misses = sorted([*self.misses, miss], key=lambda m: m.error)[:8]
+        return None
+
+    def offer_run(self, system: GroupedSystem, run: Run) -> Equilibrium | None:
+        return self.offer(readings(system.layout, system.scaling, run.z, self.tolerance))
+
+    def failure(self, diagnosis: Diagnosis | None = None) -> NoEquilibriumFound:
+        diagnosis = diagnosis or diagnose_failure(self.data, self.misses, self.advice)
+        monitor = self.monitor
+        about = {"solver": self.name, "iterations": monitor.iterations, "seconds": monitor.seconds}
+        return NoEquilibriumFound(diagnosis, about | resultfile.labels(self.economy), tuple(monitor.rows))
+
+    def out_of_time(self) -> NoEquilibriumFound:
+        message = f"The time limit of {self.monitor.time_limit:g} s passed during the stage {self.monitor.stage or 'set-up'!r}. Raise `time_limit`."
+        return self.failure(Diagnosis("time_limit", message))
+
+
+Method = Callable[[Search, Mapping[str, Any]], Equilibrium | None]
+
+
+def _print_row(row: dict[str, Any]) -> None:
+    shown = (f"{key} {value:.2e}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items() if key not in ("stage", "iteration", "seconds") and "[" not in key)
+    print(f"  {row['iteration']:4d}  " + "  ".join(shown), file=sys.stderr)

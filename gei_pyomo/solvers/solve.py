@@ -1,0 +1,56 @@
+"""`solve`: one word picks the method, and the answer is certified all the same."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.algorithms.run import OutOfTime
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.errors import InputError
+from gei_pyomo.results.certificate import SOLVE_TOLERANCE
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.search import Search
+
+METHODS = ("auto", "newton", "barrier", "ipopt", "path", "homotopy", "walrasian")
+_PAPER_STARTS = ("barrier", "homotopy")
+
+
+def solve(
+    economy: Economy,
+    solver: Any = "auto",
+    *,
+    start: Any = None,
+    tolerance: float = SOLVE_TOLERANCE,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> Equilibrium:
+    """Find a certified equilibrium, or raise `NoEquilibriumFound` with a diagnosis.
+
+    `solver` is "auto", "newton", "barrier", "ipopt", "path", "homotopy" or "walrasian", or any Pyomo
+    solver by name or as an object. `start` is an equilibrium, a result file, a dict of some of its
+    tables, or "paper". `tolerance` is the certificate's. The solver's own options go in `options`,
+    or as further keywords.
+    """
+    own = isinstance(solver, str) and solver in METHODS
+    search = Search(economy, solver if own else "", tolerance, time_limit, verbose, start)
+    if search.paper_start and solver not in _PAPER_STARTS:
+        raise InputError("start: 'paper' is for the solvers 'barrier' and 'homotopy'.")
+    given = {**(options or {}), **more_options}
+    search.advice = "" if solver == "auto" else " The solver 'auto' tries more than one method."
+    try:
+        with np.errstate(all="ignore"):
+            if own:
+                found: Equilibrium | None = import_module(f"gei_pyomo.solvers.{solver}").run(search, given)
+            else:
+                found = import_module("gei_pyomo.solvers.external").run(search, given, solver)
+    except OutOfTime:
+        raise search.out_of_time() from None
+    if found is None:
+        raise search.failure()
+    return found

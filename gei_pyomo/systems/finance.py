@@ -1,0 +1,201 @@
+"""The reduced system of Herings and Kubler (2002), for economies with one good and two dates.
+
+Consumption is endowment plus payoffs, so states enter only through dense products. Today counts
+as one more state, with an asset that pays only there. The first asset costs 1.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from gei_pyomo.economy import tastes
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Cohort, Stacked
+from gei_pyomo.errors import NotApplicable
+from gei_pyomo.model.readout import reported
+from gei_pyomo.model.reduced import require_finance
+from gei_pyomo.model.spanning import redundant_at
+from gei_pyomo.systems.matrices import DENSE, Batch, Matrix, Pattern
+from gei_pyomo.systems.parallel import in_chunks
+from gei_pyomo.systems.system import System
+
+
+class FinanceSystem(System):
+    """The unknowns are each consumer's trades and multiplier, and then all prices but the first.
+
+    The rows of the markets are `blend` * excess supply + (1 - blend) * (prices - `origin`): the
+    paper's homotopy. Assets are scaled so that a typical payoff is 1.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, data: Stacked) -> None:
+        require_finance(data)
+        self.data, payoffs = data, data.payoffs[..., 0]
+        self.income = data.endowments[..., 0].copy()
+        if data.holdings.any():
+            self.income[:, 1:] += data.holdings @ payoffs.T
+        self.redundant = redundant_at(data, payoffs)[0]
+        self.basis = self._basis(payoffs)  # the portfolio of the economy's assets behind each of ours
+        self.payoffs = np.empty((self.basis.shape[1], data.tree.size))  # by our asset and node
+        self.payoffs[:, 0], self.payoffs[:, 1:] = 0, self.basis.T @ payoffs.T
+        self.payoffs[0, 0] = not data.first
+        self.people, self.assets = people, assets = len(data.counts), len(self.payoffs)
+        self.wealth = positive_or(self.income[:, data.first :].mean(axis=1), 1.0)
+        self.total = data.counts @ self.wealth
+
+        limits = -(data.short_limits + data.holdings)  # on trades
+        lower = np.column_stack([np.full((people, assets), -np.inf), np.zeros(people)])
+        for j in np.flatnonzero(np.isfinite(data.short_limits) & ~self.redundant):
+            k = np.flatnonzero(self.basis[j])[0]
+            lower[:, k] = limits[:, j] / self.basis[j, k]
+        self.lower = self._join(lower, -np.inf)
+        self.upper = np.full(len(self.lower), np.inf)
+        self.interior = self._join(np.arange(assets + 1) == assets, False).astype(bool)
+        self.anchored = ~self.interior
+        self.blend = 1.0
+        self.start = self._paper_start()
+        _, multipliers, prices = self.split(self.start)
+        self.origin = prices[1:].copy()
+        self.price_size = size = max(float(np.abs(prices[1:]).max(initial=0)), 1e-300) if data.first == 0 else 1.0
+        self.scale = self._join(np.column_stack([np.tile(self.wealth[:, None], assets), multipliers]), size)
+        self.row_scale = self._join(np.column_stack([np.ones(people), np.full((people, assets - 1), size), self.wealth * max(size, 1)]), 1.0)
+
+    def _basis(self, payoffs: Array) -> Array:
+        data, kept = self.data, np.flatnonzero(~self.redundant)
+        sizes = positive_or(np.sqrt(np.einsum("s,sj,sj->j", data.economy.probabilities, payoffs, payoffs)), 1.0)
+        basis = np.diag(1 / sizes)[:, kept]
+        if not data.first:
+            return np.column_stack([np.zeros(len(sizes)), basis])
+        positive = [k for k, j in enumerate(kept) if payoffs[:, j].min() >= 0 and payoffs[:, j].any()]
+        if positive:
+            return basis[:, [positive[0], *(k for k in range(len(kept)) if k != positive[0])]]
+        from scipy.optimize import linprog
+
+        scaled = payoffs @ basis
+        found = linprog(-scaled.mean(axis=0), A_ub=-scaled, b_ub=np.zeros(len(scaled)), bounds=(-1, 1)) if len(kept) else None
+        if found is None or found.x is None or (scaled @ found.x).mean() < 1e-9 or np.isfinite(data.short_limits).any():
+            raise NotApplicable("The reduced system needs consumption today, or an asset whose payoffs are never negative. Use the solver 'auto'.")
+        return np.column_stack([basis @ found.x, np.delete(basis, np.abs(found.x).argmax(), axis=1)])
+
+    def _join(self, own: Array, prices: Array | float) -> Array:
+        own = np.broadcast_to(own, (self.people, self.assets + 1))
+        return np.concatenate([own.ravel(), np.broadcast_to(prices, self.assets - 1)])
+
+    def split(self, z: Array) -> tuple[Array, Array, Array]:
+        """Trades by consumer and asset, multipliers, and all prices."""
+        cut = self.people * (self.assets + 1)
+        own = z[:cut].reshape(self.people, -1)
+        return own[:, :-1], own[:, -1], np.append(1.0, z[cut:])
+
+    def _paper_start(self) -> Array:
+        """No trade, and prices from the mean of the consumers' normalised marginal utilities."""
+        trades = np.zeros((self.people, self.assets))
+        bare = (self.income[:, self.data.first :] <= 0).any(axis=1)
+        if bare.any():  # marginal utility may be infinite at the endowment
+            trades[bare] = 0.5 * self.wealth[bare, None] * (self.payoffs.min(axis=1) >= 0) / self.assets
+        values = self._moments(trades, 1)
+        if not (np.isfinite(values).all() and (values[:, 0] > 0).all()):
+            raise NotApplicable("The reduced system needs every consumer to be able to consume, unsatiated, at every node. Use the solver 'auto'.")
+        prices = self.data.counts @ (values / values[:, :1]) / self.data.counts.sum()
+        return self._join(np.column_stack([trades, values[:, 0]]), prices[1:])
+
+    def _marginal(self, cohort: Cohort, c: Array, nodes: slice, order: int) -> Array:
+        """A derivative of weighted utility, by member and node. NaN where consumption may not be."""
+        if cohort.kind == "formula":
+            utility = tastes.smooth_utility(cohort, {})
+            slope = (utility.gradient if order == 1 else utility.hessian)(c[..., None]).reshape(c.shape)
+            inside = not np.isfinite(utility.gradient(np.zeros((cohort.size, 1, 1)))).all()
+        else:
+            unit = {"linear": cohort.weights, "leontief": 1 / cohort.weights}.get(cohort.kind, 1.0)
+            slope = tastes.curve(cohort.curve, cohort.curvature[:, None], unit * c, order) * unit**order
+            inside = cohort.inada
+        return cohort.node_weights[:, nodes] * (np.where(c > 0, slope, np.nan) if inside and c.min() <= 0 else slope)
+
+    def _moments(self, trades: Array, order: int) -> Array:
+        """Each consumer's gradient of utility in their trades, or its Hessian."""
+        total, first = np.empty((self.people, *[self.assets] * order)), self.data.first
+        for cohort in self.data.cohorts:
+            rows = cohort.members if cohort.size < self.people else np.s_[:]
+
+            @np.errstate(all="ignore")
+            def part(chunk: slice, cohort: Cohort = cohort, rows: Array | slice = rows) -> Array:
+                nodes = slice(chunk.start + first, chunk.stop + first)
+                payoffs = self.payoffs[:, nodes]
+                slope = self._marginal(cohort, self.income[rows, nodes] + trades[rows] @ payoffs, nodes, order)
+                return (slope if order == 1 else slope[:, None] * payoffs) @ payoffs.T
+
+            cohort.node_weights  # noqa: B018 (computed once, before the threads need it)
+            total[rows] = sum(in_chunks(part, self.data.tree.size - first, cohort.size * self.assets))
+        return total
+
+    def _gradient(self, trades: Array) -> Array:
+        if not np.array_equal(trades, getattr(self, "_last", None)):
+            self._last, self._last_gradient = trades.copy(), self._moments(trades, 1)
+        return self._last_gradient
+
+    def excess_supply(self, z: Array) -> Array:
+        return -self.data.counts @ self.split(z)[0][:, 1:] / self.total
+
+    def offset(self, z: Array) -> Array:
+        return (self.split(z)[2][1:] - self.origin) / self.price_size
+
+    def residual(self, z: Array) -> Array:
+        trades, multipliers, prices = self.split(z)
+        own = np.column_stack([prices - self._gradient(trades) / multipliers[:, None], -trades @ prices])
+        return self._join(own, self.blend * self.excess_supply(z) + (1 - self.blend) * self.offset(z))
+
+    def jacobian(self, z: Array) -> Matrix:
+        trades, multipliers, prices = self.split(z)
+        n, others = self.assets, np.arange(1, self.assets)
+        blocks = np.zeros((self.people, 2 * n, 2 * n))  # trades, the multiplier, and prices
+        blocks[:, :n, :n] = -self._moments(trades, 2) / multipliers[:, None, None]
+        blocks[:, :n, n] = self._gradient(trades) / multipliers[:, None] / multipliers[:, None]
+        blocks[:, n, :n], blocks[:, n, n + 1 :] = -prices, -trades[:, 1:]
+        blocks[:, others, n + others] = 1
+        blocks[:, n + others, others] = -self.blend * self.data.counts[:, None] / self.total
+        blocks[0, n + others, n + others] = (1 - self.blend) / self.price_size
+        return self._pattern.matrix(blocks.ravel())
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        size, width = len(self.lower), 2 * self.assets
+        own = np.arange(self.people * (self.assets + 1)).reshape(self.people, -1)
+        border = np.arange(own.size, size)
+        places = np.column_stack([own, np.tile(border, (self.people, 1))])
+        rows, columns = np.divmod(np.arange(width**2), width)
+        batches = [Batch(slice(0, self.people * width**2), own, border, rows, columns)] if size > DENSE and len(border) else []
+        return Pattern((size, size), places[:, rows].ravel(), places[:, columns].ravel(), batches)
+
+    def own_prices(self, asset_prices: Array) -> Array:
+        """Our prices but the first, from those of the economy's assets."""
+        prices = asset_prices @ self.basis
+        return prices[1:] / (prices[0] if self.data.first else 1.0)
+
+    def point(self, outcome: Outcome) -> Array:
+        """The start nearest to an outcome. Trades that leave the domain are dropped."""
+        data = self.data
+        change = outcome.consumption[..., 0] - self.income
+        trades = np.linalg.solve(self.payoffs @ self.payoffs.T + 1e-14 * np.eye(self.assets), self.payoffs @ change.T).T
+        values = self._moments(trades, 1)[:, :1]
+        own = np.where(values > 0, np.column_stack([trades, values]), self.start[: len(data.counts) * (self.assets + 1)].reshape(self.people, -1))
+        return np.maximum(self._join(own, self.own_prices(outcome.asset_prices[0])), self.lower + 1e-12 * self.scale)
+
+    @np.errstate(all="ignore")
+    def outcome(self, z: Array, tolerance: float) -> Outcome:
+        data = self.data
+        trades, _, prices = self.split(np.where(z - self.lower < 0.1 * tolerance * self.scale, self.lower, z))
+        outcome = Outcome.empty(data)
+        outcome.prices[data.first :] = 1
+        outcome.consumption[..., 0] = self.income + trades @ self.payoffs
+        outcome.portfolios[:, 0] = data.holdings + trades @ self.basis.T
+        outcome.sales[:] = data.separate * np.maximum(-outcome.portfolios, 0)
+        own = slice(1 - data.first, None)
+        kept, replicated = ~self.redundant, data.payoffs[:, self.redundant, 0]
+        outcome.asset_prices[0, kept] = np.linalg.solve(self.basis[kept, own].T, prices[own])
+        if self.redundant.any():
+            free = np.isinf(self.lower[: self.assets]) & self.basis.any(axis=0)
+            outcome.asset_prices[0, self.redundant] = prices[free] @ np.linalg.lstsq(self.payoffs[free, 1:].T, replicated)[0]
+        return reported(data, outcome, 0.0)
