@@ -16,6 +16,9 @@ from gei_pyomo.economy.arrays import Array
 from gei_pyomo.systems.matrices import Matrix
 from gei_pyomo.systems.system import System
 
+_FREE_DAMPING = 1e-4
+_FIRST_GAP = 1e-3  # distance times multiplier, at a start in natural sizes
+
 
 @dataclass(frozen=True)
 class BarrierOptions:
@@ -93,13 +96,15 @@ def _longest(values: Array, steps: Array, share: float) -> float:
 
 
 @np.errstate(all="ignore")
-def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, options: BarrierOptions, dual: float = 1.0) -> Run:
-    """`dual` is the start of the bounds' multipliers. The run ends once the paper's two tests hold,
+def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, options: BarrierOptions, unit_duals: bool = False) -> Run:
+    """The bounds' multipliers start at 1 with `unit_duals`, as in the paper.
+
+    The run ends once the paper's two tests hold,
     and the largest error is also within `tolerance`."""
     problem, n = _Barrier(system), len(start)
     f = system.residual(start) / system.row_scale
-    v = np.concatenate([start / system.scale, np.maximum(problem.sign * f[problem.pairs], min(dual, 0.1))])
-    w = np.full(len(problem.at), dual) / (1 if dual == 1 else np.maximum(problem.distances(v), dual))
+    v = np.concatenate([start / system.scale, np.maximum(problem.sign * f[problem.pairs], 0.1)])
+    w = np.ones(len(problem.at)) if unit_duals else _FIRST_GAP / problem.distances(v)
     h, length, status = problem.residual(v), 0.0, "iteration_limit"
     for iteration in range(options.max_iterations + 1):
         z, x = v[:n] * system.scale, problem.distances(v)
@@ -116,21 +121,29 @@ def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, op
         if status != "iteration_limit" or iteration == options.max_iterations:
             break
         pull, damping = problem.per_unknown(problem.side * mu / x), problem.per_unknown(w / x)
+        # The paper bounds every unknown. Free ones get a like damping here, lest a singular J stop the run.
+        damping = np.where(damping > 0, damping, _FREE_DAMPING * mu / np.maximum(1, v**2))
         d = problem.direction(jacobian, v, h, damping, pull)
         if not np.isfinite(d).all():
             d = problem.direction(jacobian, v, h, damping + 1e-10, pull)
-        dx = problem.side * d[problem.at]
-        slope, length = (gradient - pull) @ d, _longest(x, dx, options.boundary)
-        while length > 1e-12:
-            trial = problem.residual(v + length * d)
-            change = (trial - h) @ (trial + h) / 2 - mu * np.log1p(length * dx / x).sum()
-            # Halving can cure (10) only where the step overshoots. The slope there is a parabola's.
-            if change <= options.rho * length * slope and 2 * change / length - slope <= -options.eta * slope:
-                break
-            length /= 2
-        else:
+        step = _search(problem, v, h, d, (gradient - pull) @ d, mu, options)
+        if step is None:
             status = "stalled"
             break
-        dw = (mu - w * dx) / x - w
-        v, h, w = v + length * d, trial, w + _longest(w, dw, options.boundary) * dw
+        dw = (mu - w * problem.side * d[problem.at]) / x - w
+        (length, v, h), w = step, w + _longest(w, dw, options.boundary) * dw
     return Run(z, status, error if np.isfinite(error) else np.inf)
+
+
+def _search(problem: _Barrier, v: Array, h: Array, d: Array, slope: float, mu: float, options: BarrierOptions) -> tuple[float, Array, Array] | None:
+    """Halve the step until the merit function meets (9) and (10)."""
+    x, dx = problem.distances(v), problem.side * d[problem.at]
+    length = _longest(x, dx, options.boundary)
+    while length > 1e-12:
+        trial = problem.residual(v + length * d)
+        change = (trial - h) @ (trial + h) / 2 - mu * np.log1p(length * dx / x).sum()
+        # Halving can cure (10) only where the step overshoots. The slope there is a parabola's.
+        if change <= options.rho * length * slope and 2 * change / length - slope <= -options.eta * slope:
+            return length, v + length * d, trial
+        length /= 2
+    return None

@@ -16,7 +16,8 @@ from gei_pyomo.economy.arrays import Array
 from gei_pyomo.systems.system import System
 
 _LARGEST_LOG_STEP = 3.0
-_LEAST_SMOOTHING = 1e-32
+_NEGLIGIBLE = 1e-20
+_NEAR = 1e-3
 _PATIENCE = 15
 RUNAWAY = 1e6  # natural sizes
 
@@ -58,7 +59,9 @@ def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float
         slopes = slopes or smoothed.slopes(point)
         sizes = slopes.sizes
         residual = float(np.abs(point.h / sizes).max())
-        target = max(min(point.t, max(cut * point.t, 0.1 * residual**2)), floor, _LEAST_SMOOTHING)
+        target = min(point.t, max(cut * point.t, 0.1 * residual**2 * min(1, residual / _NEAR) ** 2, floor))
+        if point.t < _NEGLIGIBLE and max(point.gap, pulled) < 1e-2 * tolerance:
+            target = point.t
         recent.append(_norm(point.h / sizes))
         found = _step(smoothed, point, slopes, target, max(recent))
         if found is None:
@@ -92,7 +95,7 @@ def _step(smoothed: Smoothed, point: Point, slopes: Slopes, target: float, refer
         while length > 1e-3:
             t = target if length == 1 else point.t + length * change
             trial = smoothed.at(point.y + length * direction, t)
-            allowed = max((1 - 1e-4 * length) * reference, 0.1 * np.sqrt(point.t) * bool(change), 1e-15)
+            allowed = max((1 - 1e-4 * length) * reference, max(0.1 * np.sqrt(point.t), 0.1 * _NEAR) * bool(change), 1e-15)
             if _norm(trial.h / slopes.sizes) <= allowed:
                 return trial, length
             length /= 2

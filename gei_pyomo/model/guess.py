@@ -12,7 +12,9 @@ from gei_pyomo.economy.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.economy.technology import Technology
+from gei_pyomo.model.spanning import frictionless
 
+_RIDGE = 1e-3  # keeps first positions moderate where payoffs are nearly dependent
 _TRIAL = 0.05  # the share of its natural size at which an optional quantity starts
 
 
@@ -113,7 +115,7 @@ class Guess:
         x = np.broadcast_to(self.quantities, (cohort.size, *self.quantities.shape))
         if cohort.kind == "formula":
             value = np.zeros(x.shape)
-            value[..., cohort.wanted] = np.maximum(self._marginal_values(cohort, x), 0)
+            value[..., cohort.wanted] = self._unsated(cohort, x)[1]
         else:
             a = (cohort.weights / cohort.weights.sum(axis=1, keepdims=True))[:, None]
             if cohort.kind in ("linear", "leontief"):
@@ -124,11 +126,16 @@ class Guess:
                 value = a + 0 * x if cohort.kind == "cobb-douglas" else np.where(a > 0, a * (x / a) ** power, 0)
         return np.nan_to_num(value / value.sum(axis=2, keepdims=True), nan=1 / self.data.goods)
 
-    def _marginal_values(self, cohort: Cohort, x: Array) -> Array:
-        """Quantity times marginal utility of each good that a formula wants."""
-        point = tastes.formula_point(cohort, x, _TRIAL * x)
-        utility = tastes.smooth_utility(cohort, self.outcome.externals(self.data))
-        return np.nan_to_num(utility.gradient(point) * point)[..., : cohort.wanted.sum()]
+    def _unsated(self, cohort: Cohort, bundle: Array) -> tuple[Array, Array]:
+        """The bundle, cut back until a formula wants more of each good, and their marginal values."""
+        utility, x = tastes.smooth_utility(cohort, self.outcome.externals(self.data)), bundle.copy()
+        for _ in range(12):
+            point = tastes.formula_point(cohort, x, _TRIAL * x)
+            values = (utility.gradient(point) * point)[..., : cohort.wanted.sum()]
+            if not (values <= 0).any():
+                break
+            x[..., cohort.wanted] *= np.where(values <= 0, 0.6, 1)
+        return x, positive_or(values, 0.0)
 
     def _spending(self, prices: Array) -> tuple[Array, Array]:
         data = self.data
@@ -149,7 +156,8 @@ class Guess:
         x = spending[..., None] * self.quantities * cohort.wanted
         if cohort.kind == "formula":
             x /= (prices * self.quantities * cohort.wanted).sum(axis=1)[:, None]
-            value = np.maximum(self._marginal_values(cohort, x), 0).sum(axis=2) / spending
+            x, values = self._unsated(cohort, x)
+            value = values.sum(axis=2) / (prices * x).sum(axis=2)
         else:
             cost, shares = tastes.cheapest(cohort, prices)
             if cohort.kind != "linear":
@@ -179,6 +187,13 @@ class Guess:
         self.positions = np.sqrt(np.bincount(tree.origin)[:, None] / positive_or(tree.sum_children(gross**2), 1.0))
         sizes = self.wealth[:, None, None] * self.positions
         outcome.portfolios[:] = data.holdings[:, None] * data.outstanding
+        if tree.two_dates and data.goods > 1 and (free := frictionless(data)).any():
+            # The payoffs' dependence on prices shows only in a start that already holds positions.
+            returns = (data.returns(outcome.prices, outcome.asset_prices) * self.positions)[:, free]
+            needs = np.einsum("hsl,sl->hs", (outcome.consumption - data.endowments)[:, 1:], outcome.prices[1:])
+            needs -= data.holdings @ data.returns(outcome.prices, outcome.asset_prices).T
+            gram = returns.T @ returns + _RIDGE * len(returns) * np.eye(free.sum())
+            outcome.portfolios[:, 0, free] += np.linalg.solve(gram, returns.T @ needs.T).T * self.positions[0, free]
         if rng is not None:
             noise = 0.1 * spread * sizes * rng.standard_normal(sizes.shape)
             outcome.portfolios += np.isinf(data.short_limits) * ~data.separate * noise

@@ -29,22 +29,23 @@ def redundant_assets(data: Stacked, quantities: Array) -> Array:
 
 
 def redundant_at(data: Stacked, returns: Array) -> Array:
-    """By trading node and asset: whether frictionless assets listed before it replicate it."""
+    """By trading node and asset: whether the frictionless assets not so marked replicate it."""
     free, tree = frictionless(data), data.tree
     redundant = np.zeros(data.outstanding.shape, dtype=bool)
-    candidates = [*np.flatnonzero(free), *np.flatnonzero(~free & ~data.pools & (data.holdings >= 0).all(axis=0))]
+    limited = ~free & ~data.pools & (data.holdings >= 0).all(axis=0)
     for t, children in enumerate(tree.children):
         columns = returns if tree.two_dates else returns[children - 1]
         if _clearly_independent(columns):
             continue
-        basis = np.zeros((0, len(columns)))
-        for j in candidates:
-            rest = columns[:, j] / (np.linalg.norm(columns[:, j]) or 1)
+        rest = columns / positive_or(np.linalg.norm(columns, axis=0), 1.0)
+        left = free.copy()
+        while left.any() and (norms := np.linalg.norm(rest, axis=0) * left).max() >= _RANK:
+            # The first asset that adds about as much as any, which keeps the basis well conditioned.
+            j = np.argmax(norms >= max(0.3 * norms.max(), _RANK))
+            direction, left[j] = rest[:, j] / norms[j], False
             for _ in range(2):
-                rest = rest - basis.T @ (basis @ rest)
-            redundant[t, j] = np.linalg.norm(rest) < _RANK
-            if free[j] and not redundant[t, j]:
-                basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+                rest = rest - np.outer(direction, direction @ rest)
+        redundant[t] = left | (limited & (np.linalg.norm(rest, axis=0) < _RANK))
     return redundant
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked, stacked
 from gei_pyomo.economy.text import read_json
 from gei_pyomo.errors import InputError, brief
+from gei_pyomo.model.arrow import from_arrow
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.point import decode
@@ -153,7 +155,32 @@ class Search:
         return self.failure(Diagnosis("time_limit", message))
 
 
-Method = Callable[[Search, Mapping[str, Any]], Equilibrium | None]
+class NotSpanned(Exception):
+    """The Arrow economy was solved, and at its prices the real assets cannot make its transfers."""
+
+
+class ArrowSearch(Search):
+    """Solves a stand-in with Arrow securities, and hands each point on to the real economy's search."""
+
+    def __init__(self, real: Search, economy: Economy) -> None:
+        super().__init__(economy, real.name, real.tolerance, verbose=real.verbose)
+        self.real, self.monitor = real, real.monitor
+        self.notes.append("The assets span all states, so the model was solved with Arrow securities, and the portfolios were then derived.")
+
+    def begin(self, stage: str) -> None:
+        super().begin(f"{stage}, with Arrow securities")
+
+    def watch(self, layout: Layout) -> None:
+        """The stand-in's portfolios would mean nothing in the real economy's history."""
+
+    def offer(self, outcomes: Iterable[Outcome]) -> Equilibrium | None:
+        solved = super().offer(outcomes)
+        if solved is None:
+            return None
+        found = self.real.offer([from_arrow(self.real.data, self.data, solved._outcome)])
+        if found is None:
+            raise NotSpanned
+        return replace(found, solver=self.name, _notes=tuple(self.notes))
 
 
 def _print_row(row: dict[str, Any]) -> None:

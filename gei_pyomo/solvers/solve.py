@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -11,9 +13,10 @@ import numpy as np
 from gei_pyomo.algorithms.run import OutOfTime
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.errors import InputError
+from gei_pyomo.model.arrow import arrow_economy
 from gei_pyomo.results.certificate import SOLVE_TOLERANCE
 from gei_pyomo.results.equilibrium import Equilibrium
-from gei_pyomo.solvers.search import Search
+from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
 
 METHODS = ("auto", "newton", "barrier", "ipopt", "path", "homotopy", "walrasian")
 _PAPER_STARTS = ("barrier", "homotopy")
@@ -43,12 +46,15 @@ def solve(
         raise InputError("start: 'paper' is for the solvers 'barrier' and 'homotopy'.")
     given = {**(options or {}), **more_options}
     search.advice = "" if solver == "auto" else " The solver 'auto' tries more than one method."
+    module = import_module(f"gei_pyomo.solvers.{solver if own else 'external'}")
+    run = module.run if own else partial(module.run, solver=solver)
+    found: Equilibrium | None = None
     try:
         with np.errstate(all="ignore"):
-            if own:
-                found: Equilibrium | None = import_module(f"gei_pyomo.solvers.{solver}").run(search, given)
-            else:
-                found = import_module("gei_pyomo.solvers.external").run(search, given, solver)
+            if start is None and solver != "walrasian" and (arrow := arrow_economy(search.data)):
+                with suppress(NotSpanned):
+                    found = run(ArrowSearch(search, arrow), given)
+            found = found or run(search, given)
     except OutOfTime:
         raise search.out_of_time() from None
     if found is None:

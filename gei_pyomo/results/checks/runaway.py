@@ -52,10 +52,9 @@ def weakest_dependence(markets: Markets, tolerance: float) -> Dependence | None:
 
 @np.errstate(all="ignore")
 def drift(markets: Markets, dependence: Dependence) -> float:
-    """The square of the share by which one Newton step moves the portfolios."""
-    # Residuals fall like 1 / leverage^2, so past some leverage rounding hides them.
-    blind = (np.finfo(float).eps * dependence.leverage**2) ** 2
-    if blind > 1e-4:
+    """The square of the share by which one Newton step moves the portfolios, beyond what rounding explains."""
+    rounding = np.finfo(float).eps / max(dependence.singular_value, 1e-100) ** 2
+    if rounding > 0.1:  # double precision can no longer tell a solution from a limit
         return 1.0
     data = markets.data
     system = GroupedSystem(Layout(data, Guess(data), redundant=redundant_at(data, markets.returns)))
@@ -66,7 +65,8 @@ def drift(markets: Markets, dependence: Dependence) -> float:
     moved = smoothed.variables(point.y + slopes.by_y.solve(-point.h / slopes.sizes), t)[0]
     positions = _positions(system.layout)
     before, after = (v[positions] / system.scale[positions] for v in (z, moved))
-    return float(np.maximum(blind, (np.abs(after - before).max(initial=0) / np.abs(before).max(initial=1e-3)) ** 2))
+    share = np.abs(after - before).max(initial=0) / np.abs(before).max(initial=1e-3)
+    return float(np.maximum(share - min(100 * rounding, 0.02), 0) ** 2)
 
 
 def _positions(layout: Layout) -> Array:

@@ -1,0 +1,52 @@
+"""Complete markets need no portfolios: Arrow securities give the same allocation.
+
+Real assets that span all states can do so very weakly, with huge positions that a solver finds
+hard to reach. The positions follow from the transfers by linear algebra instead.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gei_pyomo.economy.agents import Asset
+from gei_pyomo.economy.arrays import positive_or
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.model.readout import reported
+from gei_pyomo.model.spanning import frictionless, redundant_assets
+
+
+def arrow_economy(data: Stacked) -> Economy | None:
+    """The economy with one security per state, if its assets span the states at almost all prices."""
+    economy, states = data.economy, data.tree.size - 1
+    if data.goods == 1 or not 0 < states <= len(economy.assets) or not data.tree.two_dates or not frictionless(data).all():
+        return None
+    bundles = positive_or(data.supply, 1.0) / data.counts.sum()
+    dividends = np.einsum("hj,sjl->hsl", data.holdings, data.payoffs)
+    if (~redundant_assets(data, bundles)).sum() < states or dividends.min() < 0:
+        return None
+    endowments = data.endowments.copy()
+    endowments[:, 1:] += dividends
+    return economy.replace(
+        consumers=[replace(c, endowment=e[data.first :], holdings=None) for c, e in zip(economy.consumers, endowments, strict=True)],
+        assets=[Asset(f"arrow{s + 1}", np.eye(states)[:, [s]] * bundles[1:]) for s in range(states)],
+    )
+
+
+@np.errstate(all="ignore")
+def from_arrow(data: Stacked, arrow: Stacked, outcome: Outcome) -> Outcome:
+    """The economy's own asset prices, and the portfolios that make the same transfers."""
+    paid = np.diag(arrow.returns(outcome.prices, outcome.asset_prices))
+    result = Outcome.empty(data)
+    result.prices, result.consumption = outcome.prices, outcome.consumption
+    result.retained, result.home_production = outcome.retained, outcome.home_production
+    result.asset_prices = data.price_assets(outcome.prices, outcome.asset_prices[0] / paid)
+    returns = data.returns(outcome.prices, result.asset_prices) / paid[:, None]
+    if np.isfinite(returns).all() and np.isfinite(outcome.portfolios).all():
+        sizes = positive_or(np.linalg.norm(returns, axis=0), 1.0)
+        result.portfolios[:, 0] = data.holdings + np.linalg.lstsq(returns / sizes, outcome.portfolios[:, 0].T, rcond=1e-11)[0].T / sizes
+    result = reported(data, result, 0.0)
+    return replace(result, sales=data.separate * np.maximum(-result.portfolios, 0))
