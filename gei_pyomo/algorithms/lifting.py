@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from gei_pyomo.algorithms.newton import descend
-from gei_pyomo.algorithms.path import Step, follow, settle
+from gei_pyomo.algorithms.arclength import Step, follow, settle
 from gei_pyomo.algorithms.run import Monitor, Run
 from gei_pyomo.algorithms.smoothing import Smoothed
 from gei_pyomo.economy.arrays import Array
@@ -41,9 +41,8 @@ def lift_anchor(system: System, start: Array, monitor: Monitor, tolerance: float
     """Yield Newton runs from ever later points of the curve, for as long as the caller asks."""
     smoothed = Smoothed(system, start, pull)
     curve, step = _Lifted(smoothed), None
-    f = system.residual(start) / system.row_scale
     for t in (1.0, 100.0):
-        run, point = descend(smoothed, smoothed.at(smoothed.lift(start, f, t), t), monitor, 1e-8, floor=t)
+        run, point = descend(smoothed, smoothed.near(start, t), monitor, 1e-8, floor=t)
         if step := settle(curve, point.y, np.log(t), -1.0) if run.converged else None:
             break
     for _ in range(_CROSSINGS):

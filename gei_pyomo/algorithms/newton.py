@@ -27,7 +27,7 @@ def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max
     smoothed = Smoothed(system, start)
     f = system.residual(start) / system.row_scale
     t = float(np.clip(0.1 * min(smoothed.natural_error(start, f), 1.0) ** 2, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
-    point = smoothed.at(smoothed.lift(start, f, t), t)
+    point = smoothed.near(start, t, f)
     return descend(smoothed, point, monitor, tolerance, max_iterations)[0]
 
 

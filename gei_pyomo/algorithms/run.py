@@ -17,7 +17,7 @@ class OutOfTime(Exception):
 @dataclass
 class Run:
     z: Array
-    status: str  # "converged", "stalled", "diverged" or "iteration_limit"
+    status: str  # "converged", "stalled", "diverged", "infeasible", "iteration_limit" or "time_limit"
     error: float
 
     @property
@@ -54,10 +54,18 @@ class Monitor:
             raise OutOfTime
 
     def record(self, iteration: int, error: float, z: Array | None = None, **columns: Any) -> None:
+        self.note(iteration, error, z, **columns)
+        self.check_time()
+
+    def note(self, iteration: int, error: float, z: Array | None = None, **columns: Any) -> None:
         row = {"stage": self.stage, "iteration": iteration, "error": float(error), **columns, "seconds": self.seconds}
         if self.show:
             self.show(row)
         if self.describe and z is not None:
             row = row | self.describe(z)
         self.rows.append(row)
-        self.check_time()
+
+
+def format_row(row: dict[str, Any]) -> str:
+    columns = ((key, value) for key, value in row.items() if key not in ("stage", "iteration", "seconds") and "[" not in key)
+    return f"  {row['iteration']:4d}  " + "  ".join(f"{k} {v:.2e}" if isinstance(v, float) else f"{k} {v}" for k, v in columns)

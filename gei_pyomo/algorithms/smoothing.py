@@ -41,7 +41,11 @@ class Slopes:
 
 
 class Smoothed:
-    def __init__(self, system: System, anchor: Array, pull: Array | float = 1.0) -> None:
+    # Added to the Jacobian only, so that rounding cannot push a solution along a continuum.
+    stiffness: Array | float = 1e-10
+
+    def __init__(self, system: System, anchor: Array, pull: Array | float = 1.0, weights: Array | float = 1.0) -> None:
+        """`pull` and `weights` scale the anchor and the barrier, variable by variable."""
         self.system = system
         lower, upper, scale = system.lower, system.upper, system.scale
         bounded = np.isfinite(lower) | np.isfinite(upper)
@@ -52,6 +56,7 @@ class Smoothed:
         self._edge = np.where(np.isfinite(lower), lower, upper)
         self._span = np.where(np.isfinite(lower), 1.0, -1.0) * scale[self.fenced]
         self._crowding = scale[self.fenced] / (upper - lower)  # 0 with one bound; with two, the map is logistic
+        self.weights = np.broadcast_to(weights, len(scale))[self.paired]
         self.pull = system.anchored * pull
         self.anchor = self._levels(anchor)
 
@@ -61,9 +66,11 @@ class Smoothed:
         levels[self.fenced] = np.log(distance / (1 - self._crowding * distance))
         return levels
 
-    def lift(self, z: Array, f: Array, t: float) -> Array:
-        """The y whose point is z, or is next to z where a row pushes its variable onto a bound."""
-        y, mu = self._levels(z), barrier_weight(t)
+    @np.errstate(all="ignore")
+    def near(self, z: Array, t: float, f: Array | None = None) -> Point:
+        """The point at z, or next to z where a row pushes its variable onto a bound. f is F(z), if known."""
+        y, mu = self._levels(z), barrier_weight(t) * self.weights
+        f = self.system.residual(z) / self.system.row_scale if f is None else f
         level, f = y[self.paired], np.nan_to_num(f[self.paired])
 
         def distance(given: Array, push: Array) -> Array:
@@ -73,11 +80,11 @@ class Smoothed:
         below, above = distance(level - self.low, f), distance(self.high - level, -f)
         level = np.where(level - self.low < self.high - level, self.low + below, self.high - above)
         y[self.paired] = level - mu / below + mu / above
-        return y
+        return self.at(y, t)
 
     def _branches(self, y: Array, t: float) -> tuple[Array, Array, Array, Array]:
         """For each bound, the distance of y from it in the hyperbola's terms, and the smaller branch."""
-        mu = barrier_weight(t)
+        mu = barrier_weight(t) * self.weights
         below, above = np.abs(y - self.low), np.abs(y - self.high)
         root_below, root_above = np.sqrt(below**2 + 4 * mu), np.sqrt(above**2 + 4 * mu)
         return root_below, root_above, 2 * mu / (root_below + below), 2 * mu / (root_above + above)
@@ -120,9 +127,9 @@ class Smoothed:
             inside = (free > self.low) & (free < self.high)
             moves = np.where(inside, 1 - up - down, np.abs(up - down))
             columns[self.paired] *= moves
-            diagonal[self.paired] = diagonal[self.paired] * moves + np.where(inside, up + down, 1 - moves)
+            diagonal[self.paired] = (diagonal[self.paired] + self.stiffness) * moves + np.where(inside, up + down, 1 - moves)
             drift = np.zeros(len(y))
-            drift[self.paired] = (1 / root_below - 1 / root_above) / (1 + 10 * t) ** 2
+            drift[self.paired] = self.weights * (1 / root_below - 1 / root_above) / (1 + 10 * t) ** 2
             by_t += jacobian.dot(drift * system.scale) / system.row_scale + (t * self.pull - 1) * drift
         sizes = positive_or(jacobian.absolute_dot(np.abs(columns)) / system.row_scale + diagonal, 1.0)
         return Slopes(jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes)

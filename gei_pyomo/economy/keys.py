@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,15 @@ def changes(economy: Economy, key: str, value: float) -> dict[str, Any]:
     """The top-level keys that change when the number at `key` becomes `value`."""
     change: dict[str, Any] = _Walk(economy, key).top()[1](value)
     return change
+
+
+def all_changes(economy: Economy, values: Mapping[str, float]) -> dict[str, Any]:
+    """As `changes`, for many keys, with no check of the economies in between."""
+    draft, changed = copy(economy), {}
+    for key, value in values.items():
+        changed.update(changes(draft, key, value))
+        vars(draft).update(changed)
+    return changed
 
 
 class _Walk:

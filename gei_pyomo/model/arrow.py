@@ -36,10 +36,24 @@ def arrow_economy(data: Stacked) -> Economy | None:
     )
 
 
+def to_arrow(data: Stacked, arrow: Stacked, outcome: Outcome) -> Outcome:
+    """The same transfers, made with Arrow securities."""
+    returns = data.returns(outcome.prices, outcome.asset_prices)
+    paid = np.einsum("ssl,sl->s", arrow.payoffs, outcome.prices[1:])
+    sizes = positive_or(np.linalg.norm(returns / paid[:, None], axis=0), 1.0)
+    prices = np.linalg.lstsq((returns / paid[:, None] / sizes).T, outcome.asset_prices[0] / sizes)[0]
+    return replace(
+        Outcome.empty(arrow),
+        **{key: getattr(outcome, key) for key in ("prices", "consumption", "retained", "home_production")},
+        asset_prices=prices[None],
+        portfolios=(outcome.portfolios - data.holdings[:, None]) @ returns.T / paid,
+    )
+
+
 @np.errstate(all="ignore")
 def from_arrow(data: Stacked, arrow: Stacked, outcome: Outcome) -> Outcome:
     """The economy's own asset prices, and the portfolios that make the same transfers."""
-    paid = np.diag(arrow.returns(outcome.prices, outcome.asset_prices))
+    paid = np.einsum("ssl,sl->s", arrow.payoffs, outcome.prices[1:])
     result = Outcome.empty(data)
     result.prices, result.consumption = outcome.prices, outcome.consumption
     result.retained, result.home_production = outcome.retained, outcome.home_production

@@ -12,10 +12,14 @@ from pyomo.core import Block, ConcreteModel, Expression, quicksum
 from gei_pyomo.economy import limits
 from gei_pyomo.model import kkt
 from gei_pyomo.model.consumer import Consumer
+from gei_pyomo.model.excess_demand import ClosedFormConsumer
 from gei_pyomo.model.fields import Part
 from gei_pyomo.model.firm import activities_problem, firm_problem
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.markets import Markets
+from gei_pyomo.model.reduced import ReducedConsumer
+
+_CONSUMERS = {"full": Consumer, "excess-demand": ClosedFormConsumer, "reduced": ReducedConsumer}
 
 
 @dataclass
@@ -36,7 +40,7 @@ def agent_problem(block: Any, markets: Markets, part: Part, member: int = 0) -> 
     """Declare one member of a part on the block, and state its problem."""
     part.declare(block, member)
     if part.kind == "consumer":
-        return Consumer(block, markets, part.source).problem()
+        return _CONSUMERS[markets.consumer_model](block, markets, part.source).problem()
     if part.kind == "firm":
         return firm_problem(block, markets, markets.data.economy.firms[part.source])
     return activities_problem(block, markets)
@@ -82,8 +86,10 @@ def whole_model(layout: Layout) -> tuple[Any, list[Condition]]:
     supply = markets.own_terms()
     for part, member, block in blocks(model, layout):
         problem = agent_problem(block, markets, part, member)
-        block.add_component("utility" if part.kind == "consumer" else "objective", Expression(expr=quicksum(problem.objective)))
-        record(part, member, block, {id(variable): row for variable, row in kkt.conditions(problem)})
-        supply += problem.supply
+        if problem.objective:
+            block.add_component("utility" if part.kind == "consumer" else "objective", Expression(expr=quicksum(problem.objective)))
+        own, supplied = kkt.conditions(problem)
+        record(part, member, block, own)
+        supply += supplied
     record(layout.markets, 0, model, summed(supply))
     return model, [found[place] for place in range(layout.size)]

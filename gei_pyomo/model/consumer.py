@@ -23,15 +23,15 @@ class Consumer:
         self.retained, self.retention = entries(b, "retained"), entries(b, "retention")
         self.portfolio, self.purchases, self.sales = (entries(b, name) for name in ("portfolio", "purchases", "sales"))
         self.default_share, self.activities = entries(b, "default_share"), entries(b, "home_production")
-        self.bundles = entries(b, "bundles")
+        self.bundles, self.untraded = entries(b, "bundles"), entries(b, "untraded")
         # A Leontief consumer chooses a number of bundles, and wastes nothing.
         self.consumption = entries(b, "consumption") or {
             (node, good): weight * bundles for node, bundles in self.bundles.items() for good, weight in b.weights.items()
         }
         self.belief = entries(b, "beliefs") or entries(self.m, "probability")
-        self.limit_short_sales()
+        self.bound_positions()
 
-    def limit_short_sales(self) -> None:
+    def bound_positions(self) -> None:
         limits = entries(self.m, "short_limit")
         for (_, asset), position in self.portfolio.items():
             if asset in limits:
@@ -39,6 +39,11 @@ class Consumer:
         for (_, asset), sale in self.sales.items():
             if asset in limits:
                 sale.setub(limits[asset])
+        # Above 0, this makes everyone trade each pool a little, which keeps delivery rates honest.
+        for asset, least in entries(self.m, "least_trade").items():
+            for table in (self.purchases, self.sales):
+                if ("today", asset) in table:
+                    table["today", asset].setlb(least)
 
     def utility(self) -> list[Any]:
         """Discounted expected utility node by node, less the penalties for default."""
@@ -47,9 +52,11 @@ class Consumer:
         weight: dict[str, Any] = {"today": 1}
         for state, parent in markets.parent.items():
             weight[state] = weight[parent] * b.discount * self.belief[state]
-        terms = [weight[node] * utility.of_index(bundles) for node, bundles in self.bundles.items()]
-        for node in () if self.bundles else markets.nodes:
-            if bundle := {g: self.consumption[node, g] for g in markets.goods if (node, g) in self.consumption}:
+        terms = []
+        for node in markets.nodes:
+            if node in self.bundles:
+                terms.append(weight[node] * utility.of_index(self.bundles[node]))
+            elif bundle := {g: self.consumption[node, g] for g in markets.goods if (node, g) in self.consumption}:
 
                 def given(s: Symbol, node: str = node) -> Any:
                     return self.retained[node, s.name] if s.role == "kept" else markets.external(s)
@@ -76,7 +83,9 @@ class Consumer:
     def position(self, node: str, asset: str) -> Any:
         if (node, asset) in self.sales:
             return self.purchases[node, asset] - self.sales[node, asset]
-        return self.portfolio.get((node, asset), self.held(node, asset))
+        if (node, asset) in self.portfolio:
+            return self.portfolio[node, asset]
+        return self.held(node, asset) + self.untraded.get((node, asset), 0)
 
     def held(self, node: str, asset: str) -> Any:
         """The initial holdings, as long as they exist."""
@@ -104,7 +113,7 @@ class Consumer:
         return balance + sum(share * m.profit[firm] for firm, share in entries(self.b, "shares").items())
 
     def problem(self) -> Problem:
-        sold = {at: self.goods_sold(*at) for at in self.m.price}
+        sold = {at: self.goods_sold(*at) for at in self.markets.price}
         return Problem(
             choices=self.choices(),
             objective=self.utility(),
@@ -119,6 +128,8 @@ class Consumer:
         choices += [Choice(bundles, money[node], cohort.inada) for node, bundles in self.bundles.items()]
         for table in (self.retained, self.portfolio, self.purchases, self.sales):
             choices += [Choice(variable, money[node]) for (node, _), variable in table.items()]
+        # A redundant asset is not traded. It costs what a little more of it would be worth to everyone.
+        choices += [Choice(none, money[at[0]], prices=(self.m.asset_price[at], self.b.count)) for at, none in self.untraded.items()]
         # Stated per unit sold, default stays rational on a pool that nobody trades.
         choices += [Choice(share, money[s], per_unit=self.sales["today", a]) for (s, a), share in self.default_share.items()]
         return choices + [Choice(level, next(iter(money.values()))) for level in self.activities.values()]
@@ -135,10 +146,6 @@ class Consumer:
         for (node, asset), price in entries(m, "asset_price").items():
             if (node, asset) not in markets.redundant:
                 supply.append((price, b.count * (self.held(node, asset) - self.position(node, asset))))
-            elif node in self.multipliers:  # not traded, and priced at what it is worth to everyone
-                later = [s for s in markets.children[node] if s in self.multipliers]
-                worth = (self.multipliers[s] / self.multipliers[node] * markets.returns(s, asset) for s in later)
-                supply += [(price, b.count * price), *((price, -b.count * term) for term in worth)]
         for (state, asset), share in self.default_share.items():
             rate = m.delivery_rate[state, asset]
             supply.append((rate, b.count * self.sales["today", asset] * (rate - (1 - share))))

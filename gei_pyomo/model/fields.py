@@ -51,8 +51,9 @@ class Known:
     values: Array
     mask: Array | None = None
 
-    def entries(self) -> Array:
-        return self.values.reshape(len(self.values), -1) if self.mask is None else self.values[:, self.mask]
+    def entries(self, members: slice = slice(None)) -> Array:
+        values = self.values[members]
+        return values.reshape(len(values), -1) if self.mask is None else values[:, self.mask]
 
 
 class Part:
@@ -61,7 +62,7 @@ class Part:
     def __init__(self, kind: str, source: Any, size: int, key: Hashable, unknowns: list[Unknown], knowns: list[Known]) -> None:
         self.kind, self.source, self.size = kind, source, size
         self.unknowns = [u for u in unknowns if u.mask.any()]
-        self.knowns = [k for k in knowns if k.values.size]
+        self.knowns = [k for k in knowns if k.values.size and (k.mask is None or k.mask.any())]
         self.width = sum(int(u.mask.sum()) for u in self.unknowns)
         self.index = np.zeros((size, 0), dtype=int)  # where each member's variables stand in the system
         self._key = key
@@ -85,6 +86,13 @@ class Part:
             stop = start + np.count_nonzero(unknown.mask)
             yield unknown, self.index[:, start:stop]
             start = stop
+
+    def changed(self, block: Any, member: int) -> Iterator[tuple[str, tuple[Any, ...], float]]:
+        """The name, index and value of each parameter that no longer has its first value."""
+        for known in self.knowns:
+            for (index, parameter), first in zip(block.component(known.name).items(), known.entries(slice(member, member + 1))[0].tolist(), strict=True):
+                if parameter.value != first:
+                    yield known.name, index if isinstance(index, tuple) else () if index is None else (index,), parameter.value
 
     def declare(self, block: Any, member: int = 0, given: bool = False) -> None:
         """Add one member's parameters and variables. With `given`, the variables are parameters too."""

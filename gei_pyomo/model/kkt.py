@@ -19,6 +19,7 @@ class Choice:
     money: Any = None  # the multiplier that turns utility into money where the choice is made
     in_logs: bool = False  # cost and benefit are always positive, and their logs are nearly linear
     per_unit: Any = None  # a variable in which the condition is linear, and that is divided out
+    prices: tuple[Any, Any] | None = None  # for a choice held at 0: the price that its condition sets, and a weight
 
 
 @dataclass
@@ -31,10 +32,11 @@ class Problem:
     supply: list[tuple[Any, Any]] = field(default_factory=list)  # a market's price, and what is brought to it
 
 
-def conditions(problem: Problem) -> list[tuple[Any, Any]]:
-    """Each variable with its F: F = 0, but F >= 0 at a lower bound and F <= 0 at an upper one.
+def conditions(problem: Problem) -> tuple[dict[int, Any], list[tuple[Any, Any]]]:
+    """The F of each of the agent's variables, by its id, and the agent's terms in the markets' F.
 
-    For a choice, F is marginal cost less marginal benefit. For a multiplier, it is the slack.
+    F = 0, but F >= 0 at a lower bound and F <= 0 at an upper one. For a choice, F is marginal cost
+    less marginal benefit. For a multiplier, it is the slack.
     """
     chosen = {id(choice.variable) for choice in problem.choices}
     benefits: dict[int, list[Any]] = defaultdict(list)
@@ -48,17 +50,21 @@ def conditions(problem: Problem) -> list[tuple[Any, Any]]:
             if id(variable) in chosen:
                 costs[id(variable)].append((multiplier, -slope))
 
-    found = []
+    own, supply = {id(multiplier): slack for multiplier, slack in problem.constraints}, list(problem.supply)
     for choice in problem.choices:
-        money, benefit, cost = choice.money, sum(benefits[id(choice.variable)]), costs[id(choice.variable)]
+        money, gains, cost = choice.money, benefits[id(choice.variable)], costs[id(choice.variable)]
+        benefit = quicksum(gains)
         if choice.in_logs:
             gap = log(sum(multiplier * slope for multiplier, slope in cost)) - log(benefit)
         elif money is None:
             gap = quicksum(multiplier * slope for multiplier, slope in cost) - benefit
         else:
             gap = quicksum(slope if multiplier is money else multiplier / money * slope for multiplier, slope in cost)
-            gap = gap - benefit / money if benefits[id(choice.variable)] else gap
+            gap = quicksum([gap, *(-gain / money for gain in gains)])
         if choice.per_unit is not None:
             gap = replace_expressions(gap, {id(choice.per_unit): 1})
-        found.append((choice.variable, gap))
-    return found + problem.constraints
+        if choice.prices is None:
+            own[id(choice.variable)] = gap
+        else:
+            supply.append((choice.prices[0], choice.prices[1] * gap))
+    return own, supply

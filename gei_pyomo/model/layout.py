@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gei_pyomo.economy import limits
 from gei_pyomo.economy.arrays import Array
+from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.rules import goods_of
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.model.fields import Known, Part, Unknown
@@ -22,6 +24,8 @@ class Layout:
     which also works when the numeraire turns out free. Assets marked `redundant`, by trading node,
     are priced but not traded. The default marks those that are redundant at any prices.
     """
+
+    consumer_model = "full"
 
     def __init__(self, data: Stacked, guess: Guess, numeraire: bool = False, redundant: Array | None = None) -> None:
         limits.require(
@@ -118,6 +122,7 @@ class Layout:
             Known("count", (), cohort.counts),
             Known("endowment", (nodes, goods), data.endowments[members], spot),
             Known("holdings", (self.assets,), data.holdings[members]),
+            Known("untraded", markets, np.zeros((cohort.size, *traded.shape)), budgets[tree.trading, None] & self.redundant),
             Known("shares", (self._firm_names(owned),), data.shares[members][:, owned]),
         ]
         if self.states:
@@ -137,7 +142,17 @@ class Layout:
                 knowns.append(Known("elasticity", (), cohort.elasticity))
             if cohort.curve != "log":
                 knowns.append(Known(cohort.curve, (), cohort.curvature))
-        return Part("consumer", cohort, cohort.size, (cohort.key[0], cohort.key[-1]), unknowns, knowns)
+        return self._part("consumer", cohort, cohort.size, (self.consumer_model, cohort.key[0], cohort.key[-1]), unknowns, knowns)
+
+    def _part(self, kind: str, source: Any, size: int, key: Any, unknowns: list[Unknown], knowns: list[Known]) -> Part:
+        return Part(kind, source, size, key, [replace(u, mask=self.kept(u)) for u in unknowns], knowns)
+
+    def kept(self, unknown: Unknown) -> Array:
+        """Which of a family's variables the model has. Smaller forms substitute some out."""
+        return unknown.mask
+
+    def complete(self, outcome: Outcome) -> None:
+        """Fill in what a smaller form has substituted out."""
 
     def _firm_names(self, chosen: Array) -> list[str]:
         return [firm.name for firm, is_chosen in zip(self.data.economy.firms, chosen, strict=True) if is_chosen]
@@ -200,8 +215,9 @@ class Layout:
             (cash_only, Known("asset_basket", (assets,), self.asset_basket[None])),
             (limited.any(), Known("short_limit", (assets,), data.short_limits[None], limited)),
             (costly.any(), Known("issue_cost", (assets, goods), data.issue_costs[None], costly[:, None] & np.ones(data.goods, bool))),
+            (self.pools.any(), Known("least_trade", (assets,), np.zeros((1, len(assets))), self.pools)),
             (data.pools.any(), Known("default_penalty", (assets,), data.penalties[None], data.pools)),
         ]
         key = (goods, data.numeraire, data.tree.parents.tobytes(), data.long_lived.tobytes(), self.redundant.tobytes(),
                data.externals, economy.shared_constraints, tuple(firms))  # fmt: skip
-        return Part("markets", None, 1, key, unknowns, knowns + [known for used, known in optional if used])
+        return self._part("markets", None, 1, key, unknowns, knowns + [known for used, known in optional if used])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from pyomo.core import expr as pyomo_math
@@ -13,7 +12,7 @@ from gei_pyomo.economy.formula import Symbol
 from gei_pyomo.model.layout import Layout
 
 
-def entries(block: Any, name: str) -> Mapping[Any, Any]:
+def entries(block: Any, name: str) -> dict[Any, Any]:
     """An indexed component of the block as a plain mapping, empty where the block has none."""
     component = block.component(name)
     return {} if component is None else dict(component.items())
@@ -25,7 +24,8 @@ class Markets:
     def __init__(self, model: Any, layout: Layout, given: bool = False) -> None:
         layout.markets.declare(model, given=given)
         data, nodes = layout.data, layout.nodes
-        self.model, self.data = model, data
+        self.model, self.data, self.consumer_model = model, data, layout.consumer_model
+        self.price = entries(model, "price")
         self.nodes, self.goods, self.assets = nodes, layout.goods, layout.assets
         self.parent = {state: nodes[p] for state, p in zip(layout.states, data.tree.parents, strict=True)}
         self.children = {t: [nodes[s] for s in states] for t, states in zip(layout.trading, data.tree.children, strict=True)}
@@ -42,7 +42,7 @@ class Markets:
         """The worth in a state of one unit bought at its parent: its payoff, and its resale price."""
         if (state, asset) not in self._returns:
             m = self.model
-            worth = quicksum(m.price[state, good] * m.payoff[state, asset, good] for good in self.goods)
+            worth = quicksum(self.price.get((state, good), 1) * m.payoff[state, asset, good] for good in self.goods)
             if state in self.children and asset in self.long_lived:
                 worth = worth + m.asset_price[state, asset]
             self._returns[state, asset] = worth
@@ -62,9 +62,9 @@ class Markets:
         that costs 1 takes its place, and is 0 in equilibrium.
         """
         m = self.model
-        terms = [(price, m.basket[node, good] * m.walras_slack[node]) for (node, good), price in m.price.items()]
-        for node, slack in m.walras_slack.items():
-            if (node, self.goods[0]) in m.price:
+        terms = [(price, m.basket[node, good] * m.walras_slack[node]) for (node, good), price in self.price.items()]
+        for node, slack in entries(m, "walras_slack").items():
+            if (node, self.goods[0]) in self.price:
                 terms.append((slack, 1 - quicksum(m.basket[node, g] * m.price[node, g] for g in self.goods)))
             else:
                 terms.append((slack, 1 - quicksum(m.asset_basket[a] * m.asset_price[node, a] for a in self.assets)))

@@ -103,7 +103,7 @@ def decode(layout: Layout, z: Array) -> Outcome:
     data = layout.data
     outcome = Outcome.empty(data)
     market = {name: table[0] for name, table in unpack(layout.markets, z).items()}
-    outcome.prices[:] = market["price"]
+    outcome.prices[:] = market.get("price", 0)
     outcome.asset_prices[:] = market.get("asset_price", 0)
     outcome.shared_multipliers[:] = market.get("shared_multiplier", 0)
     if "delivery_rate" in market:
@@ -117,13 +117,14 @@ def decode(layout: Layout, z: Array) -> Outcome:
             outcome.netputs[part.source] = own["level"][0] * matrix[0] if "level" in own else own["quantity"][0] * matrix.sum(axis=0)
         else:
             _decode_consumers(layout, part, own, outcome)
+    layout.complete(outcome)
     return outcome
 
 
 def _decode_consumers(layout: Layout, part: Part, own: Tables, outcome: Outcome) -> None:
     data, cohort, members = layout.data, part.source, part.source.members
     if "bundles" in own:
-        own["consumption"] = own["bundles"][..., None] * cohort.weights[:, None]
+        own["consumption"] = own["bundles"][..., None] * np.array([data.economy.consumers[h].utility.weights for h in members])[:, None]
     outcome.consumption[members] = own.get("consumption", 0)
     if "retained" in own:
         outcome.retained[members] = own["retained"]

@@ -63,7 +63,7 @@ class Scaling:
         value = start.get("marginal_utility", budgets)
         usual = np.nanmax(np.where(value > 0, value * budgets, np.nan), axis=1, keepdims=True, initial=0)
         sizes: Sizes = {
-            "consumption": (start["consumption"], 1.0) if cohort.inada and cohort.smooth and part.width else (goods, self.prices),
+            "consumption": (start["consumption"], 1.0) if cohort.inada and cohort.smooth and "consumption" in start else (goods, self.prices),
             "retained": (goods, self.prices),
             "portfolio": positions,
             "purchases": positions,

@@ -155,7 +155,7 @@ class Equilibrium:
     @cached_property
     def notes(self) -> list[str]:
         with np.errstate(all="ignore"):
-            return [*self._notes, *notes(self._data, self._outcome)]
+            return list(dict.fromkeys([*self._notes, *notes(self._data, self._outcome)]))
 
     def to_dict(self) -> dict[str, Any]:
         """The result file."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.algorithms.barrier import BarrierOptions, barrier
+from gei_pyomo.economy.arrays import Array
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.paper import least_squares_weights, paper_start, without_corners
@@ -16,24 +17,38 @@ from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.solvers.options import typed
 from gei_pyomo.solvers.search import Search
 from gei_pyomo.systems.grouped import GroupedSystem
+from gei_pyomo.systems.system import System
+
+
+def posings(system: System, layout: Layout, start: Array, as_paper: bool, places: Array) -> tuple[dict[str, System], Array]:
+    """The systems to try in turn, and their start. `places` says where the first variables stand in the layout.
+
+    The paper's system rules out corners in consumption. If it fails, a second run allows them.
+    """
+
+    def overlaid(own: Array, theirs: Array) -> Array:
+        merged = own.copy()
+        merged[: len(places)][places >= 0] = theirs[places[places >= 0]]
+        return merged
+
+    general, paper = copy(system), copy(system)
+    paper.interior = overlaid(system.interior, without_corners(layout))
+    if as_paper:
+        paper.scale, paper.row_scale = np.ones(len(system.scale)), np.ones(len(system.row_scale))
+        return {"barrier": paper}, overlaid(start, paper_start(layout))
+    paper.row_scale = general.row_scale = system.row_scale / overlaid(np.ones(len(system.row_scale)), least_squares_weights(layout))
+    if np.array_equal(paper.interior, general.interior):
+        return {"barrier": paper}, start
+    return {"barrier": paper, "barrier, allowing corners": general}, start
 
 
 def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
-    """The paper's system rules out corners in consumption. If it fails, a second run allows them."""
     options, as_paper = typed(BarrierOptions, given, "barrier"), search.paper_start
-    general = GroupedSystem(Layout(search.data, Guess(search.data), numeraire=True)) if as_paper else search.system
-    general.row_scale = general.row_scale / least_squares_weights(general.layout)
-    system = copy(general)
-    system.interior = without_corners(system.layout)
-    stages = {"barrier": system}
-    if as_paper:
-        system.scale = system.row_scale = np.ones(system.layout.size)
-    elif not np.array_equal(system.interior, general.interior):
-        stages["barrier, allowing corners"] = general
-    start = paper_start(system.layout) if as_paper else search.first_point(general)
+    system = GroupedSystem(Layout(search.data, Guess(search.data), numeraire=True)) if as_paper else search.system
+    stages, start = posings(system, system.layout, search.first_point(system), as_paper, np.arange(system.layout.size))
     search.watch(system.layout)
     for stage, posed in stages.items():
         search.begin(stage)
-        if found := search.offer_run(general, barrier(posed, start, search.monitor, 10 * search.accuracy, options, as_paper)):
+        if found := search.offer_run(system, barrier(posed, start, search.monitor, 10 * search.accuracy, options, as_paper)):
             return found
     return None

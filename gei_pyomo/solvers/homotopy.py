@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gei_pyomo.algorithms.newton import newton
-from gei_pyomo.algorithms.path import Curve, Step, correct, follow, settle
+from gei_pyomo.algorithms.arclength import Curve, Step, correct, follow, settle
 from gei_pyomo.algorithms.run import Monitor
 from gei_pyomo.algorithms.smoothing import Smoothed
 from gei_pyomo.economy.arrays import Array

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.algorithms.run import Monitor, Run
+from gei_pyomo.algorithms.run import Monitor, Run, format_row
 from gei_pyomo.economy import scalars
 from gei_pyomo.economy.arrays import Array
 from gei_pyomo.economy.economy import Economy
@@ -25,9 +25,10 @@ from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.point import decode
 from gei_pyomo.model.readout import normalized, readings
 from gei_pyomo.results import frames, resultfile
-from gei_pyomo.results.certificate import certify
+from gei_pyomo.results.certificate import Certificate, certify
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.results.failure import Diagnosis, Miss, NoEquilibriumFound, diagnose_failure
+from gei_pyomo.solvers.centring import centre, may_be_indifferent
 from gei_pyomo.systems.grouped import GroupedSystem
 
 _ITERATES = 2000  # numbers per iterate, past which the history keeps only errors
@@ -84,7 +85,7 @@ class Search:
 
     def __init__(self, economy: Economy, name: str, tolerance: float, time_limit: float | None = None, verbose: bool = False, start: Any = None) -> None:
         limit = None if time_limit is None else scalars.positive(time_limit, "time_limit")
-        self.monitor = Monitor(limit, _print_row if verbose else None)
+        self.monitor = Monitor(limit, (lambda row: print(format_row(row), file=sys.stderr)) if verbose else None)
         self.economy, self.data, self.name, self.verbose = economy, require_economy(economy), name, verbose
         self.tolerance = checked_tolerance(tolerance)
         self.accuracy = max(min(1e-3 * self.tolerance, 1e-10), 1e-15)  # what the algorithms aim for
@@ -93,6 +94,7 @@ class Search:
         self.misses: list[Miss] = []
         self.notes: list[str] = []
         self.advice = ""
+        self.centres = True
 
     @cached_property
     def system(self) -> GroupedSystem:
@@ -130,6 +132,7 @@ class Search:
         tried = []
         for outcome in outcomes:
             if certificate := certify(self.data, outcome, self.tolerance):
+                outcome, certificate = self._centred(outcome) or (outcome, certificate)
                 monitor = self.monitor
                 self.say(f"  {certificate}")
                 return Equilibrium(self.economy, outcome, certificate, self.name, monitor.iterations, monitor.seconds, tuple(monitor.rows), tuple(self.notes))
@@ -139,6 +142,19 @@ class Search:
         miss = min(tried, key=lambda m: m.error)
         self.say(f"  {miss.certificate}")
         self.misses = sorted([*self.misses, miss], key=lambda m: m.error)[:8]
+        return None
+
+    def _centred(self, outcome: Outcome) -> tuple[Outcome, Certificate] | None:
+        if not (self.centres and may_be_indifferent(self.data)):
+            return None
+        system = self.system
+        if (run := centre(system, system.scaling.point(outcome), self.monitor, self.accuracy)) is None:
+            return None
+        self.notes.append("Indifferent consumers can swap goods, so this equilibrium is one of a continuum.")
+        for centred in readings(system.layout, system.scaling, run.z, self.tolerance):
+            if certificate := certify(self.data, centred, self.tolerance):
+                self.notes.append("Newton steps moved it to the centre, the limit of a vanishing log barrier in utility.")
+                return centred, certificate
         return None
 
     def offer_run(self, system: GroupedSystem, run: Run) -> Equilibrium | None:
@@ -177,12 +193,9 @@ class ArrowSearch(Search):
         solved = super().offer(outcomes)
         if solved is None:
             return None
+        self.real.centres = False
         found = self.real.offer([from_arrow(self.real.data, self.data, solved._outcome)])
+        self.real.centres = True
         if found is None:
             raise NotSpanned
         return replace(found, solver=self.name, _notes=tuple(self.notes))
-
-
-def _print_row(row: dict[str, Any]) -> None:
-    shown = (f"{key} {value:.2e}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items() if key not in ("stage", "iteration", "seconds") and "[" not in key)
-    print(f"  {row['iteration']:4d}  " + "  ".join(shown), file=sys.stderr)

@@ -14,7 +14,7 @@ from gei_pyomo.algorithms.run import OutOfTime
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.errors import InputError
 from gei_pyomo.model.arrow import arrow_economy
-from gei_pyomo.results.certificate import SOLVE_TOLERANCE
+from gei_pyomo.results.certificate import CHECK_TOLERANCE, SOLVE_TOLERANCE
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
 
@@ -27,7 +27,7 @@ def solve(
     solver: Any = "auto",
     *,
     start: Any = None,
-    tolerance: float = SOLVE_TOLERANCE,
+    tolerance: float | None = None,
     time_limit: float | None = None,
     verbose: bool = False,
     options: Mapping[str, Any] | None = None,
@@ -37,10 +37,12 @@ def solve(
 
     `solver` is "auto", "newton", "barrier", "ipopt", "path", "homotopy" or "walrasian", or any Pyomo
     solver by name or as an object. `start` is an equilibrium, a result file, a dict of some of its
-    tables, or "paper". `tolerance` is the certificate's. The solver's own options go in `options`,
+    tables, or "paper". `tolerance` is the certificate's: 1e-8, or 1e-6 for other Pyomo solvers. The solver's own options go in `options`,
     or as further keywords.
     """
     own = isinstance(solver, str) and solver in METHODS
+    if tolerance is None:
+        tolerance = SOLVE_TOLERANCE if own else CHECK_TOLERANCE
     search = Search(economy, solver if own else "", tolerance, time_limit, verbose, start)
     if search.paper_start and solver not in _PAPER_STARTS:
         raise InputError("start: 'paper' is for the solvers 'barrier' and 'homotopy'.")

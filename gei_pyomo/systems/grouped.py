@@ -70,8 +70,8 @@ def _compile(markets: Markets, common: Part, part: Part) -> Template:
         model.agent = Block()
         problem = agent_problem(model.agent, markets, part)
         own, parameters = part.variables(model.agent), part.parameters(model.agent)
-        conditions = {id(variable): row for variable, row in kkt.conditions(problem)}
-        rows, supply = [conditions[id(variable)] for variable in own], problem.supply
+        conditions, supply = kkt.conditions(problem)
+        rows = [conditions[id(variable)] for variable in own]
     sums = summed(supply)
     translator = Translator(own)
     kernel = Kernel(rows + list(sums.values()), translator)

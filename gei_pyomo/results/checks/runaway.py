@@ -7,16 +7,21 @@ true one stays put under a Newton step, and a limit moves by a fixed share of it
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.arrays import positive_or
 from gei_pyomo.economy.margins import Markets
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked, stacked
+from gei_pyomo.model.arrow import arrow_economy, from_arrow, to_arrow
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
-from gei_pyomo.model.spanning import redundant_at
+from gei_pyomo.model.point import decode
+from gei_pyomo.model.spanning import least_norm_portfolios, redundant_at
+from gei_pyomo.results.checks.clearing import position_sizes
 from gei_pyomo.systems.grouped import GroupedSystem
 
 _WEAK = 1e-2  # a portfolio whose payoffs cancel to less than this is a near-dependence
@@ -53,22 +58,31 @@ def weakest_dependence(markets: Markets, tolerance: float) -> Dependence | None:
 @np.errstate(all="ignore")
 def drift(markets: Markets, dependence: Dependence) -> float:
     """The square of the share by which one Newton step moves the portfolios, beyond what rounding explains."""
-    rounding = np.finfo(float).eps / max(dependence.singular_value, 1e-100) ** 2
-    if rounding > 0.1:  # double precision can no longer tell a solution from a limit
+    data, outcome = markets.data, replace(markets.outcome, portfolios=markets.outcome.portfolios.copy())
+    arrow = arrow_economy(data)
+    # Arrow securities make the step well conditioned, so only finding the portfolios loses digits.
+    rounding = np.finfo(float).eps / max(dependence.singular_value, 1e-100) ** (1 if arrow else 2)
+    if rounding > (1e-5 if arrow else 0.1):  # double precision can no longer tell a solution from a limit
         return 1.0
-    data = markets.data
-    system = GroupedSystem(Layout(data, Guess(data), redundant=redundant_at(data, markets.returns)))
-    z, t = system.scaling.point(markets.outcome), 1e-26
-    smoothed = Smoothed(system, z)
-    point = smoothed.at(smoothed.lift(z, system.residual(z) / system.row_scale, t), t)
-    slopes = smoothed.slopes(point)
-    moved = smoothed.variables(point.y + slopes.by_y.solve(-point.h / slopes.sizes), t)[0]
-    positions = _positions(system.layout)
-    before, after = (v[positions] / system.scale[positions] for v in (z, moved))
-    share = np.abs(after - before).max(initial=0) / np.abs(before).max(initial=1e-3)
+    if arrow:
+        moved = from_arrow(data, stacked(arrow), _newton_step(stacked(arrow), to_arrow(data, stacked(arrow), outcome)))
+    else:
+        moved = _newton_step(data, outcome)
+    for each in (outcome, moved):
+        if np.isfinite(each.prices).all() and np.isfinite(each.asset_prices).all():
+            least_norm_portfolios(data, each)
+    before, after = (each.portfolios / position_sizes(markets) for each in (outcome, moved))
+    share = np.abs(after - before).max() / np.abs(before).max(initial=1e-3)
     return float(np.maximum(share - min(100 * rounding, 0.02), 0) ** 2)
 
 
-def _positions(layout: Layout) -> Array:
-    columns = [c.ravel() for part in layout.consumers for u, c in part.columns() if u.name in ("portfolio", "purchases")]
-    return np.concatenate([np.zeros(0, dtype=int), *columns])
+def _newton_step(data: Stacked, outcome: Outcome) -> Outcome:
+    system = GroupedSystem(Layout(data, Guess(data), redundant=redundant_at(data, data.returns(outcome.prices, outcome.asset_prices))))
+    z, t = system.scaling.point(outcome), 1e-26
+    smoothed = Smoothed(system, z)
+    # Indifference between goods must not pass for drift, so only positions move without resistance.
+    positions = [columns for part in system.layout.consumers for unknown, columns in part.columns() if unknown.name == "portfolio"]
+    smoothed.stiffness = 1e-5 * ~np.isin(smoothed.paired, np.concatenate([[], *map(np.ravel, positions)]))
+    point = smoothed.near(z, t)
+    slopes = smoothed.slopes(point)
+    return decode(system.layout, smoothed.variables(point.y + slopes.by_y.solve(-point.h / slopes.sizes), t)[0])

@@ -1,0 +1,60 @@
+"""Certifying results from any source."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.text import read_json
+from gei_pyomo.errors import InputError
+from gei_pyomo.results import resultfile
+from gei_pyomo.results.certificate import CHECK_TOLERANCE, Certificate, certify
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import Diagnosis, NoEquilibriumFound
+from gei_pyomo.solvers.search import checked_tolerance, require_economy
+
+
+def _judge(economy: Economy, result: Any, tolerance: float) -> tuple[dict[str, Any], Outcome, Certificate]:
+    data, tolerance = require_economy(economy), checked_tolerance(tolerance)
+    is_file = isinstance(result, str | os.PathLike)
+    document = read_json(Path(result)) if is_file else result.to_dict() if isinstance(result, Equilibrium) else result
+    outcome = Outcome.empty(data)
+    try:
+        document = resultfile.standard_keys(document)
+        if document.get("status") == "not_found" and "prices" not in document:
+            return document, outcome, Certificate({"status": float("inf")}, tolerance, {"status": "the result reports no equilibrium"})
+        if "equilibria" in document:
+            raise InputError("this is a list of equilibria. Check each of its entries.")
+        resultfile.read_tables(data, document, outcome)
+        utilities = resultfile.read_utilities(data, document)
+    except InputError as error:
+        raise InputError(f"{result if is_file else 'result'}: {error}") from None
+    return document, outcome, certify(data, outcome, tolerance, utilities)
+
+
+def check(economy: Economy, result: Any, *, tolerance: float = CHECK_TOLERANCE) -> Certificate:
+    """Certify an `Equilibrium`, a result file, or a dict with that file's keys.
+
+    The certificate is true if it passes, and otherwise names the conditions that fail.
+    """
+    return _judge(economy, result, tolerance)[2]
+
+
+def load_result(economy: Economy, result: Any, *, tolerance: float = CHECK_TOLERANCE) -> Equilibrium:
+    """A result file, or a dict with its keys, as an `Equilibrium`. It is certified afresh."""
+    document, outcome, certificate = _judge(economy, result, tolerance)
+
+    def given(key: str, kind: Any, default: Any, table: Any = document) -> Any:
+        return table[key] if isinstance(table, dict) and isinstance(table.get(key), kind) else default
+
+    if not certificate:
+        saved = document.get("diagnosis")
+        raise NoEquilibriumFound(Diagnosis(given("cause", str, "not_certified", saved), given("message", str, str(certificate), saved)))
+    notes = [str(note) for note in given("notes", list, [])]
+    return Equilibrium(
+        economy, outcome, certificate, given("solver", str, "unknown"), given("iterations", int, 0), given("seconds", float | int, 0.0),
+        (), notes, index=given("index", int, None),
+    )  # fmt: skip

@@ -1,0 +1,142 @@
+"""Any Pyomo solver, by name or as an object, on a model built for it."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
+from pyomo.mpec import Complementarity
+
+from gei_pyomo.algorithms.ipopt import DEFAULTS
+from gei_pyomo.algorithms.run import OutOfTime
+from gei_pyomo.errors import InputError, SolverUnavailable, brief, unknown
+from gei_pyomo.model.readout import readings
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.models import construct, named_form
+from gei_pyomo.solvers.nl import pair_for_ampl
+from gei_pyomo.solvers.plugins import Plugin
+from gei_pyomo.solvers.search import Search
+from gei_pyomo.solvers.solve import METHODS
+
+_COMPLEMENTARITY = ("path", "pathampl", "asl:pathampl", "asl:path")
+
+
+def find_program(name: str) -> str | None:
+    """On the search path, or beside this Python, where pip puts programs."""
+    return shutil.which(name) or shutil.which(name, path=str(Path(sys.executable).parent))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Pyomo logs its failures to standard output, and we report them ourselves."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def pyomo_solver(name: str) -> Any:
+    program = name.removeprefix("asl:")
+    with _quiet():
+        if name in pyo.SolverFactory:
+            solver = pyo.SolverFactory(name)
+            if isinstance(solver, Plugin):
+                solver.available()
+            if solver.available(exception_flag=False):
+                return solver
+        if found := find_program(program):
+            return pyo.SolverFactory(name if name in pyo.SolverFactory else f"asl:{program}", executable=found)
+    hint = "" if name in pyo.SolverFactory else f"{unknown('solver', name, METHODS)} "
+    raise SolverUnavailable(f"{hint}Pyomo cannot find a solver {name!r} here. Install it and put it on the search path. `gei solvers` lists those that are ready.")
+
+
+def solve_model(search: Search, form: str, call: Callable[[Any], str]) -> Equilibrium | None:
+    """`call` solves a model in place, and returns the solver's own words.
+
+    On pools a solver may end at no trade and no delivery. It then runs again, on models in which
+    everyone must trade a little, and ever less.
+    """
+    advice = search.advice
+    for trembles in ((0.0,), (0.1, 1e-2, 1e-4, 1e-7, 1e-11))[: 1 + bool(search.data.pools.any())]:
+        model = construct(search.data, named_form(form), False, search.start)
+        origin, layout = model._gei_origin, model._gei_origin.scaling.layout
+        del model._gei_origin  # this search certifies the point, so a plugin need not
+        for share in trembles:
+            search.begin(f"{search.name} on the form {form}" + f", with trades of at least {share:g}" * bool(share))
+            for j in np.flatnonzero(layout.pools):
+                model.least_trade[layout.assets[j]] = share * min(layout.guess.positions[0, j] * layout.guess.wealth.min(), search.data.short_limits[j])
+            with _quiet():
+                search.advice = f" The solver said: {call(model)}{advice}"
+        if any(trembles):
+            search.notes.append("The solver ran on a sequence of models in which everyone trades each pool a little.")
+        if found := search.offer(readings(layout, origin.scaling, origin.values(model), search.tolerance)):
+            return found
+        search.monitor.check_time()
+    return None
+
+
+def run(search: Search, given: Mapping[str, Any], solver: Any) -> Equilibrium | None:
+    if not isinstance(solver, str) and not hasattr(solver, "solve"):
+        raise InputError(f"solver: expected a name or a Pyomo solver, got {brief(solver)}.")
+    name = solver if isinstance(solver, str) else str(getattr(solver, "name", type(solver).__name__))
+    solver = pyomo_solver(solver) if isinstance(solver, str) else solver
+    if name == "asl":
+        name = f"asl:{Path(solver.options.solver or solver.executable()).name}"
+    search.name = search.name or name
+    options = (DEFAULTS if "ipopt" in name or "pounce" in name else {}) | dict(given)  # both take Ipopt's options
+    form = options.pop("form", solver.form if isinstance(solver, Plugin) else "mcp" if name in _COMPLEMENTARITY else "nlp")
+    return solve_model(search, form, lambda model: _prepared_call(search, solver, model, options))
+
+
+def _prepared_call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
+    """Other solvers do not read the model's hints, so they get a copy that is scaled or paired."""
+    if isinstance(solver, Plugin):
+        return _call(search, solver, model, options)
+    paired = next(model.component_objects(Complementarity), None) is not None
+    working = model.clone() if paired else pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
+    twins = list(zip(model.component_data_objects(pyo.Var), working.component_data_objects(pyo.Var), strict=True))
+    pair_for_ampl(working)
+    said = _call(search, solver, working, options)
+    for variable, twin in twins:
+        variable.set_value(twin.value / (1 if paired else model.scaling_factor[variable]), skip_validation=True)
+    return said
+
+
+def _call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
+    """Solve, load whatever point comes back, and return the solver's own words."""
+    keywords: dict[str, Any] = {"load_solutions": False, "tee": search.verbose} | ({"options": options} if options else {})
+    if search.monitor.time_limit is not None:
+        keywords["timelimit"] = search.monitor.remaining
+    try:
+        results = solver.solve(model, **keywords)
+    except subprocess.TimeoutExpired:
+        raise OutOfTime from None
+    except (ApplicationError, RuntimeError, ValueError, OSError) as error:
+        if isinstance(error, InputError):
+            raise
+        log = " ".join(str(getattr(solver, "_log", "") or "").split())[-400:]
+        advice = "If it is a limit of the licence, get a full one or use the solver 'auto'." if "licen" in log.lower() else "Check its options, and that it takes nonlinear models."
+        raise SolverUnavailable(f"{search.name} could not run on this model: {error}. {log} {advice}") from None
+    iterations = getattr(results.solver, "iterations", None)
+    for iteration in range(iterations + 1 if isinstance(iterations, int) else 0):
+        search.monitor.note(iteration, float("nan"))
+    said = str(results.solver.message).replace("\\x3a", ":").rstrip(".") + "."
+    if "licen" in said.lower():
+        raise SolverUnavailable(f"{search.name} said: {said} Get a licence that covers this model, or use the solver 'auto'.")
+    if len(results.solution):
+        results.solver.status = pyo.SolverStatus.ok  # the certificate is the judge
+        model.solutions.load_from(results)
+    return said

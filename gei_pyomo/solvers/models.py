@@ -1,0 +1,171 @@
+"""Pyomo models for the user: building one, and reading its solution back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.economy.arrays import Array
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.errors import InputError, brief, unknown
+from gei_pyomo.model import edits, forms
+from gei_pyomo.model.assemble import blocks, whole_model
+from gei_pyomo.model.excess_demand import ExcessDemandLayout, require_closed_form
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.paper import paper_start
+from gei_pyomo.model.readout import readings
+from gei_pyomo.model.reduced import ReducedLayout, require_finance
+from gei_pyomo.model.scaling import Scaling
+from gei_pyomo.results.certificate import CHECK_TOLERANCE, Certificate
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import Diagnosis
+from gei_pyomo.solvers.search import Search, require_economy, start_outcome
+from gei_pyomo.systems.general import GeneralSystem
+
+
+@dataclass(frozen=True)
+class Form:
+    state: Callable[..., None]
+    layout: type[Layout] = Layout
+    require: Callable[[Stacked], None] = lambda _: None
+
+
+FORMS = {
+    "mcp": Form(forms.mcp),
+    "nlp": Form(forms.nlp),
+    "least-squares": Form(forms.least_squares),
+    "excess-demand": Form(forms.mcp, ExcessDemandLayout, require_closed_form),
+    "reduced": Form(forms.plain_or_mcp, ReducedLayout, require_finance),
+}
+
+
+@dataclass
+class Origin:
+    """What a model was built from. Clones of the model share it."""
+
+    scaling: Scaling
+
+    def __deepcopy__(self, _: Any) -> Origin:
+        return self
+
+    def variables(self, model: Any) -> list[Any]:
+        """The model's variables, in the order of the layout."""
+        layout = self.scaling.layout
+        found = [None] * layout.size
+        for part, member, block in [*blocks(model, layout), (layout.markets, 0, model)]:
+            for place, variable in zip(part.index[member].tolist(), part.variables(block), strict=True):
+                found[place] = variable
+        return found
+
+    def values(self, model: Any) -> Array:
+        return np.array([np.nan if v.value is None else v.value for v in self.variables(model)], dtype=float)
+
+
+def origin_of(model: Any) -> Origin | None:
+    origin: Origin | None = getattr(model, "_gei_origin", None)
+    return origin
+
+
+def named_form(form: str) -> Form:
+    if form not in FORMS:
+        raise unknown("form", form, FORMS)
+    return FORMS[form]
+
+
+def construct(data: Stacked, form: Form, numeraire: bool, start: Outcome | str | None = None) -> Any:
+    form.require(data)
+    layout = form.layout(data, Guess(data), numeraire=numeraire)
+    scaling = Scaling(layout)
+    model, conditions = whole_model(layout)
+    z = scaling.start if start is None else paper_start(layout) if isinstance(start, str) else scaling.point(start, 1e-9)
+    columns = (z, scaling.scale, scaling.row_scale, scaling.interior, scaling.anchored)
+    for condition, numbers in zip(conditions, zip(*(column.tolist() for column in columns), strict=True), strict=True):
+        condition.start, condition.scale, condition.row_scale, condition.interior, condition.anchored = numbers
+    forms.annotate(model, conditions)
+    form.state(model, conditions)
+    model._gei_origin = Origin(scaling)
+    return model
+
+
+def build_model(economy: Economy, form: str = "mcp", *, start: Any = None, normalization: str | None = None) -> Any:
+    """The economy as a Pyomo `ConcreteModel`, with mutable parameters, started at a sound point.
+
+    `form` is "mcp", "nlp", "least-squares", "excess-demand" or "reduced". `normalization` says what
+    costs 1 at each node: the "numeraire", or a "basket" of all goods. The default is the numeraire,
+    unless tastes allow it to be free. `start` is as for `solve`.
+    """
+    data, chosen = require_economy(economy), named_form(form)
+    if normalization not in (None, "numeraire", "basket"):
+        raise unknown("normalization", normalization, ("numeraire", "basket"))
+    wanted = data.goods == 1 or any((c.smooth or c.kind == "formula") and c.wanted[data.numeraire] for c in data.cohorts)
+    first = start if start is None or (isinstance(start, str) and start == "paper") else start_outcome(data, start)
+    with np.errstate(all="ignore"):
+        model = construct(data, chosen, normalization == "numeraire" or (normalization is None and wanted), first)
+    model._gei_built = edits.snapshot(model)
+    return model
+
+
+@np.errstate(all="ignore")
+def read_solution(model: Any, *, tolerance: float = CHECK_TOLERANCE) -> Equilibrium:
+    """The certified equilibrium at a model's current values, or `NoEquilibriumFound`.
+
+    Changed parameters make a new economy, `eq.economy`, and the certificate is for that one. If other
+    edits leave a point that is no equilibrium of it, the certificate covers only the model's own conditions.
+    """
+    origin = origin_of(model)
+    if origin is None:
+        raise InputError(f"Expected a model from build_model, got {brief(model)}.")
+    layout = copy(origin.scaling.layout)
+    economy, changed = edits.edited_economy(model, layout)
+    edited = edits.structural_edits(model, model._gei_built)
+    z = origin.values(model)
+    values, name, monitor = getattr(model, "_gei_run", (None, "", None))
+    ours = np.array_equal(values, z)
+    search = Search(economy, name if ours else "a Pyomo solver", tolerance)
+    layout.data, search.centres = search.data, False
+    if changed:
+        search.notes.append(f"Parameters were changed in the model, and the economy has their new values: {_listed(changed)}.")
+    outcomes = list(readings(layout, origin.scaling, z, tolerance))
+    found = search.offer(outcomes)
+    if edited:
+        found = _judge_edited(search, model, found, outcomes[-1], _listed(edited))
+    if found is None:
+        search.advice = " Has the model been solved since it was built or changed?"
+        raise search.failure()
+    return replace(found, iterations=monitor["iterations"], seconds=monitor["seconds"], _rows=monitor["rows"]) if ours else found
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
+
+
+def _judge_edited(search: Search, model: Any, found: Equilibrium | None, outcome: Outcome, edited: str) -> Equilibrium | None:
+    system = GeneralSystem(model)
+    errors = system.errors(system.given)
+    outside = np.abs(system.given[: system.count] - [np.nan if v.value is None else v.value for v in system.compiled.variables]) / system.scale[: system.count]
+    # In these forms the objective holds conditions too, even where the user has put another in its place.
+    objectives = ((model.component("complementarity_gap"), 1.0), (model.component("squared_error"), 0.5))
+    left = max((abs(objective()) ** power for objective, power in objectives if objective is not None), default=0.0)
+    error = float(max(errors.max(initial=0), np.nan_to_num(outside).max(initial=0), left))
+    if not error <= search.tolerance:
+        worst = f", most of all {system.compiled.rows[int(errors.argmax())].owner.name}" if errors.max(initial=0) == error else ""
+        raise search.failure(Diagnosis("not_certified", f"The model was edited ({edited}), and its own conditions fail by {error:.2g}{worst}."))
+    if found:
+        note = f"The model was edited ({edited}). Its own conditions hold, and the point is also an equilibrium of the economy."
+        return replace(found, certificate=replace(found.certificate, errors={**found.certificate.errors, "model_conditions": error}), _notes=(*found._notes, note))
+    failed = search.misses[0].certificate.failures
+    if {"runaway", "concavity"} & set(failed):
+        return None
+    note = (
+        f"The model was edited ({edited}). Only its own conditions were checked. "
+        f"This is not an equilibrium of the economy, for which these fail: {', '.join(failed)}."
+    )
+    certificate = Certificate({"model_conditions": error}, search.tolerance, covers="edited model")
+    return Equilibrium(search.economy, outcome, certificate, search.name, _notes=(*search.notes, note))

@@ -1,0 +1,85 @@
+"""AMPL's `.nl` files out, and a solver's `.sol` files back in."""
+
+from __future__ import annotations
+
+import io
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
+from pyomo.core import TransformationFactory, Var, value
+from pyomo.mpec import Complementarity
+from pyomo.mpec.plugins import mpec4  # noqa: F401 (registers mpec.nl)
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.text import PathLike, read_text, replacing
+from gei_pyomo.errors import InputError, NotApplicable
+from gei_pyomo.results.certificate import CHECK_TOLERANCE
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.models import build_model, origin_of, read_solution
+
+
+def pair_for_ampl(model: Any) -> None:
+    """Transform complementarity for the `.nl` writer, and start the helper variables that this adds."""
+    pairs = list(model.component_data_objects(Complementarity, active=True))
+    if pairs:
+        TransformationFactory("mpec.nl").apply_to(model)
+    for pair in pairs:
+        if (helper := pair.component("bv")) is not None:
+            body = next(side for side in pair.bc.expr.args if side is not helper)
+            helper.set_value(value(body, exception=False))
+
+
+def export(source: Any, path: PathLike, form: str = "mcp", *, start: Any = None) -> None:
+    """Write an economy, or a model from `build_model`, as `.nl`, with names in `.row` and `.col` beside it."""
+    target = Path(path)
+    if target.suffix.lower() != ".nl":
+        raise InputError(f"{target}: the name of the file must end in .nl.")
+    origin = origin_of(source)
+    model = source.clone() if origin else build_model(source, form, start=start)
+    inputs = (origin.scaling.layout.data.economy if origin else source).files
+    pair_for_ampl(model)
+    with ExitStack() as stack:
+        names = [stack.enter_context(replacing(name, inputs)) for name in (target, target.with_suffix(".row"), target.with_suffix(".col"))]
+        streams = [stack.enter_context(name.open("w", encoding="utf-8", newline="")) for name in names]
+        NLWriter().write(model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False, skip_trivial_constraints=False)
+
+
+def read_sol(source: Any, path: PathLike, *, tolerance: float = CHECK_TOLERANCE) -> Equilibrium:
+    """The certified equilibrium in a solver's `.sol` file. The exported `.col` file must be beside it.
+
+    `source` is the economy or the model that was exported. A model takes the file's values.
+    """
+    path = Path(path)
+    text, names = read_text(path), read_text(path.with_suffix(".col")).split("\n")[:-1]
+    try:
+        solution = parse_asl_sol_file(io.StringIO(text))
+    except Exception as error:  # the parser has no exception of its own for most damage
+        raise InputError(f"{path}: not a .sol file in text form: {error}") from None
+    if len(solution.primals) != len(names):
+        raise InputError(f"{path}: has {len(solution.primals)} values, and {path.with_suffix('.col').name} names {len(names)} variables. The solver said: {solution.message}")
+    values = dict(zip(names, solution.primals, strict=True))
+    model = _matching_model(source, set(names), path) if isinstance(source, Economy) else source
+    origin = origin_of(model)
+    if origin is None:
+        raise InputError("Expected the economy, or the model from build_model, that was exported.")
+    for variable in model.component_data_objects(Var):
+        if variable.name in values:
+            variable.set_value(values[variable.name], skip_validation=True)
+    solver = (solution.message or "").strip().split("\n")[0].split(":")[0][:60] or "a solver"
+    model._gei_run = (origin.values(model), f"{solver} (from {path.name})", {"iterations": 0, "seconds": 0.0, "rows": ()})
+    return read_solution(model, tolerance=tolerance)
+
+
+def _matching_model(economy: Economy, names: set[str], path: Path) -> Any:
+    """The three full forms share their economic variables, so "mcp" stands for them all."""
+    for form in ("mcp", "reduced", "excess-demand"):
+        try:
+            model = build_model(economy, form)
+        except NotApplicable:
+            continue
+        if all(v.name in names for v in model.component_data_objects(Var)):
+            return model
+    raise InputError(f"{path}: its variables are not those of this economy. Was it exported from another one?")

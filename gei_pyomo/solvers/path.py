@@ -1,0 +1,27 @@
+"""PATH, by its shared library or else by its program `pathampl`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.opt import SolverFactory
+
+from gei_pyomo.algorithms import path_library
+from gei_pyomo.errors import SolverUnavailable
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers import external
+from gei_pyomo.solvers.plugins import PathSolver
+from gei_pyomo.solvers.search import Search
+
+
+def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
+    if os.environ.get("PATH_LIBRARY"):
+        search.name = f"path (library, {path_library.version()})"
+        return external.run(search, given, PathSolver())
+    program = external.find_program("pathampl")
+    if program is None:
+        raise SolverUnavailable(f"PATH was not found. {path_library.HOW_TO_GET}")
+    search.name = f"path (executable {program})"
+    return external.run(search, {"convergence_tolerance": 1e-11, **given}, SolverFactory("path", executable=program))
