@@ -38,6 +38,7 @@ class Slopes:
     by_y: Matrix
     by_t: Array
     sizes: Array
+    moves: Array  # of z with y
 
 
 class Smoothed:
@@ -132,7 +133,7 @@ class Smoothed:
             drift[self.paired] = self.weights * (1 / root_below - 1 / root_above) / (1 + 10 * t) ** 2
             by_t += jacobian.dot(drift * system.scale) / system.row_scale + (t * self.pull - 1) * drift
         sizes = positive_or(jacobian.absolute_dot(np.abs(columns)) / system.row_scale + diagonal, 1.0)
-        return Slopes(jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes)
+        return Slopes(jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes, columns)
 
     def reach(self, y: Array) -> float:
         """How many natural sizes the furthest anchored variable has come."""

@@ -17,7 +17,7 @@ from gei_pyomo.model.point import unpack
 from gei_pyomo.systems.grouped import GroupedSystem
 
 _LARGEST = 1000  # unknowns, as the test takes a dense decomposition
-_BARRIERS = (1e-5, 1e-6, 1e-8, 1e-10)
+_BARRIERS = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
 
 def may_be_indifferent(data: Stacked) -> bool:
@@ -50,4 +50,5 @@ def centre(system: GroupedSystem, z: Array, monitor: Monitor, accuracy: float) -
     for t in _BARRIERS:
         point = descend(smoothed, smoothed.at(point.y, t), monitor, 1e-6 * t + 1e-14, 30, floor=t)[1]
         smoothed = Smoothed(system, z, 0.0, _barrier_weights(system, point.z))
+    smoothed.stiffness = 1e-5  # as the last of the barrier goes, nothing else holds the point in place
     return descend(smoothed, smoothed.at(point.y, point.t), monitor, accuracy)[0]

@@ -88,6 +88,18 @@ def solve_model(search: Search, form: str, call: Callable[[Any], str]) -> Equili
     return None
 
 
+def solve_quietly(solver: Any, model: Any, options: Mapping[str, Any]) -> bool:
+    """Load the solution, if the solver reports an optimum."""
+    with _quiet():
+        try:
+            results = solver.solve(model, load_solutions=False, **({"options": dict(options)} if options else {}))
+        except (ApplicationError, RuntimeError):
+            return False
+        if solved := bool(pyo.check_optimal_termination(results)):
+            model.solutions.load_from(results)
+    return solved
+
+
 def run(search: Search, given: Mapping[str, Any], solver: Any) -> Equilibrium | None:
     if not isinstance(solver, str) and not hasattr(solver, "solve"):
         raise InputError(f"solver: expected a name or a Pyomo solver, got {brief(solver)}.")

@@ -26,7 +26,7 @@ def goods_flows(margins: Margins) -> tuple[Array, Array]:
     return gained, used
 
 
-def check_budgets(ledger: Ledger, margins: Margins, gained: Array, used: Array) -> None:
+def check_budgets(ledger: Ledger, margins: Margins, gained: Array, used: Array, sated: Array | bool = False) -> None:
     """Errors are relative to income and spending. Large positions that cancel do not hide them."""
     cohort, data, outcome, markets, tree = margins.cohort, margins.data, margins.outcome, margins.markets, margins.tree
     members, prices = cohort.members, outcome.prices
@@ -46,8 +46,9 @@ def check_budgets(ledger: Ledger, margins: Margins, gained: Array, used: Array) 
             later = tree.children[0]
             cost = np.abs(outcome.asset_prices[0]) / (markets.gross_returns[later - 1] / positive_or(markets.income[later, None], np.inf)).mean(axis=0)
             floor[:, 0] = margins.share[:, 0] * positive_or(positive_or(cost, np.inf).min(), 1.0)
+    left = income + financial - spending
     size = np.maximum(np.maximum(np.abs(income), np.abs(spending)), floor)
-    ledger.add("budgets", ratio(np.abs(income + financial - spending), size), "{} at {}", cohort.consumers, data.economy.nodes)
+    ledger.add("budgets", ratio(np.where(sated & (left > 0), 0, np.abs(left)), size), "{} at {}", cohort.consumers, data.economy.nodes)
 
 
 def check_choices(ledger: Ledger, margins: Margins) -> None:

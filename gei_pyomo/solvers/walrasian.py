@@ -1,0 +1,187 @@
+"""The augmented Walrasian method of Deride (2025), which needs only consumers' best replies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gei_pyomo.algorithms.maxinf import Evaluation, Walrasian, phase_two_bobyqa, phase_two_gradient
+from gei_pyomo.algorithms.newton import newton
+from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.errors import NotApplicable
+from gei_pyomo.model.arrow import arrow_economy, to_arrow
+from gei_pyomo.model.point import decode
+from gei_pyomo.model.readout import readings
+from gei_pyomo.results import frames
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import Diagnosis
+from gei_pyomo.solvers.options import typed
+from gei_pyomo.solvers.progress import progress
+from gei_pyomo.solvers.replies import Replies, require_exchange
+from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
+
+_LARGEST = 4000  # unknowns, as derivatives of demand are dense
+
+
+@dataclass(frozen=True)
+class WalrasianOptions:
+    phase2: Literal["gradient", "bobyqa"] = "gradient"
+    refine: bool = True
+    imbalance: float = 1e-3  # at which the outer loop stops, in units of one person's goods
+    max_iterations: int = 15
+    restarts: int = 8
+    seed: int = 0
+    random_start: bool = False
+    r: float = 100.0
+    rho: float = 1.0
+    growth: float = 3.0  # of r per iteration. The boxes grow by its square root.
+    subsolver: Any = None  # a Pyomo solver, by name or as an object
+    subsolver_options: Any = None
+
+
+class _Market:
+    """Excess supply and net asset demand as functions of x: the modified prices over their natural sizes.
+
+    The first price today is held, which sets the unit of money.
+    """
+
+    def __init__(self, search: Search, replies: Replies) -> None:
+        self.replies, self.system, self.data = replies, search.system, search.data
+        self.layout = layout = self.system.layout
+        self.usual = self.modified(self.system.scaling.outcome, self.system.scaling.prices)
+        self.free = np.flatnonzero(np.repeat(self.data.spot, self.data.goods))[1:]
+        columns = {unknown.name: places[0] for unknown, places in layout.markets.columns()}
+        self.goods, self.assets = columns["price"], columns.get("asset_price", np.zeros(0, dtype=int))[~layout.redundant.ravel()]
+        self.box = 20.0
+
+    def modified(self, outcome: Outcome, prices: Array) -> Array:
+        """State price times spot price. The state prices are the positive ones that best fit the asset prices."""
+        from scipy.optimize import nnls
+
+        state_prices = np.ones(self.data.tree.size)
+        if len(state_prices) > 1:
+            returns, likely = self.data.returns(prices, outcome.asset_prices), self.data.economy.probabilities
+            likely = likely * (prices * self.layout.basket)[0].sum() / (prices * self.layout.basket)[1:].sum(axis=1) if not self.data.first else likely
+            sizes = positive_or(np.abs(returns).T @ likely, 1.0)[:, None]
+            fit = np.vstack([returns.T * likely / sizes, 1e-3 * np.eye(len(likely))])
+            target = np.concatenate([outcome.asset_prices.ravel() / sizes[:, 0], np.full(len(likely), 1e-3)])
+            state_prices[1:] = likely * np.maximum(nnls(fit, target)[0], 0.01)
+        return state_prices[:, None] * prices
+
+    def prices(self, x: Array) -> Array:
+        prices = self.usual.copy()
+        prices.flat[self.free] *= x
+        return prices
+
+    def variables(self, x: Array) -> Array:
+        """The market variables at x. Asset prices are the sums of their payoffs, so there is no arbitrage."""
+        prices = self.prices(x)
+        assets = self.data.price_assets(prices, np.ones(self.data.tree.size - 1))
+        tables = {"price": prices, "walras_slack": 0.0, "asset_price": assets}
+        return np.concatenate([unknown.spread(tables[unknown.name]) for unknown in self.layout.markets.unknowns])
+
+    def evaluate(self, x: Array) -> Evaluation | None:
+        z = self.replies.at(self.variables(x), self.box)
+        if z is None:
+            return None
+        rows = self.system.residual(z) / self.system.row_scale
+        return Evaluation(x, rows[self.goods], rows[self.assets], z)
+
+    def differentiate(self, at: Evaluation) -> tuple[Array, Array]:
+        first, size = self.layout.markets.index[0, 0], len(at.x)
+        by_x = np.column_stack([self.variables(1 + step) - self.variables(np.ones(size)) for step in np.eye(size)])
+        slopes = self.replies.market_slopes(at.detail, self.box) @ by_x / self.system.row_scale[first:, None]
+        return slopes[self.goods - first], slopes[self.assets - first]
+
+    def imbalance(self, at: Evaluation) -> float:
+        """The largest excess, per person and in natural sizes. A surplus of a nearly free good does not count."""
+        return float(max(np.abs(np.minimum(at.e, np.append(1.0, at.x))).max(), np.abs(at.z).max(initial=0)))
+
+    def columns(self, at: Evaluation) -> dict[str, float]:
+        """The paper's figures: modified prices and excess supply in the economy's own units."""
+        data, names = self.data, frames.flat_names(self.data.economy, "prices")
+        prices = self.prices(at.x)[data.first :]
+        excess, net = (values * self.system.row_scale[rows] for values, rows in ((at.e, self.goods), (at.z, self.assets)))
+        table = {"imbalance": float(np.abs(np.concatenate([excess, net])).max())}
+        table |= {"modified_" + name: p for name, p in zip(names, (prices / prices[0, data.numeraire]).ravel().tolist(), strict=True)}
+        return table | {name.replace("prices", "excess_supply", 1): e for name, e in zip(names, excess.tolist(), strict=True)}
+
+
+def _outer_loop(search: Search, market: _Market, x: Array, options: WalrasianOptions) -> Evaluation | None:
+    replies, market.box = market.replies, 20.0
+    at = market.evaluate(x)
+    w = Walrasian(options.r, max(10.0, 2 * float(x.max(initial=1))), options.rho, np.zeros(len(market.goods)))
+    with progress(search.monitor.stage, options.max_iterations, not search.verbose) as advance:
+        errors: list[float] = []
+        for iteration in range(options.max_iterations + 1):
+            if at is None:
+                return None
+            errors.append(market.imbalance(at))
+            search.monitor.record(iteration, errors[-1], consumer_solves=replies.solves, failed_solves=replies.failures, r=w.r, **market.columns(at))
+            stuck = len(errors) > 6 and errors[-1] > 0.8 * min(errors[:-4])
+            if errors[-1] <= options.imbalance or iteration == options.max_iterations or stuck or not len(x):
+                break
+            w.phase_one(at)
+            if options.phase2 == "bobyqa":
+                at = phase_two_bobyqa(w, at, market.evaluate, 40 * len(x), float(np.clip(errors[-1], 1e-3, 0.3)))
+            else:
+                at = phase_two_gradient(w, at, market.evaluate, market.differentiate, 12)
+            w.r, w.box, w.rho = w.r * options.growth, w.box * options.growth**0.5, w.rho * options.growth**0.5
+            if np.abs(at.z).size and replies.touches(at.detail, market.box):
+                market.box *= options.growth**0.5
+                at = market.evaluate(at.x)
+            advance()
+    return at
+
+
+def _refine(search: Search, outcome: Outcome) -> Equilibrium | None:
+    """Newton's method on the whole system, from the outer loop's last point."""
+    inner = search
+    if arrow := arrow_economy(search.data):
+        inner = ArrowSearch(search, arrow)
+        inner.notes += search.notes
+        outcome = to_arrow(search.data, inner.data, outcome)
+    inner.begin("refinement")
+    with suppress(NotSpanned):
+        return inner.offer_run(inner.system, newton(inner.system, inner.system.scaling.point(outcome), search.monitor, search.accuracy, 60))
+    return None
+
+
+def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
+    options, data = typed(WalrasianOptions, given, "walrasian"), search.data
+    require_exchange(data, "The Walrasian method")
+    if not data.tree.two_dates or search.system.layout.size > _LARGEST:
+        raise NotApplicable(f"The Walrasian method is for at most two dates and {_LARGEST:,} unknowns. Use the solver 'auto'.")
+    replies = Replies(search.system, search.monitor, options.subsolver, options.subsolver_options)
+    market, rng, layout = _Market(search, replies), np.random.default_rng(options.seed), search.system.layout
+    search.name = f"walrasian ({options.phase2}{', refined by newton' * options.refine})"
+    best = None
+    for attempt in range(options.restarts + 1):
+        x = np.exp(rng.uniform(-1, 1, len(market.free))) if attempt or options.random_start else np.ones(len(market.free))
+        if search.start is not None and not attempt:
+            given_prices = market.modified(search.start, search.start.prices) / positive_or(market.usual, 1.0)
+            x = np.maximum(given_prices.flat[market.free] / positive_or(given_prices[data.first, 0], 1.0), 1e-4)
+        search.begin(f"outer loop, restart {attempt}" if attempt else "outer loop")
+        if (at := _outer_loop(search, market, x, options)) is None:
+            continue
+        best = min(best or at, at, key=market.imbalance)
+        search.notes[:] = [f"{replies.solves:,} consumers' problems were solved, of which {replies.failures:,} failed. The outer loop restarted {attempt} times."]
+        if options.refine:
+            found = _refine(search, decode(layout, at.detail))
+        else:
+            found = search.offer(readings(layout, search.system.scaling, at.detail, search.tolerance))
+        if found:
+            return found
+        if not options.refine and market.imbalance(at) <= options.imbalance:
+            break
+    if best is None:
+        raise search.failure(Diagnosis("no_demand", f"No best reply was found at any starting prices ({replies.failed}). Try another `subsolver`, or the solver 'auto'."))
+    if not options.refine:
+        message = f"Without refinement the outer loop reached a relative imbalance of {market.imbalance(best):.1e}, which is short of the certificate's tolerance."
+        raise search.failure(Diagnosis("not_certified", message))
+    return None
