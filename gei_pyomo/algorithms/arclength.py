@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.systems.matrices import Matrix
 
 _ORIENTED = 1000  # up to this size a determinant is cheap enough to take at each step

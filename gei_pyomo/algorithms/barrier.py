@@ -12,7 +12,7 @@ import numpy as np
 
 from gei_pyomo.algorithms.newton import RUNAWAY
 from gei_pyomo.algorithms.run import Monitor, Run
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.systems.matrices import Matrix
 from gei_pyomo.systems.system import System
 

@@ -11,7 +11,7 @@ import casadi
 import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor, Run
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.systems.general import GeneralSystem
 

@@ -14,7 +14,7 @@ from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.arclength import Step, follow, settle
 from gei_pyomo.algorithms.run import Monitor, Run
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.systems.matrices import Matrix
 from gei_pyomo.systems.system import System
 

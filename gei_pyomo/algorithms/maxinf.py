@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 
 _LOWEST = 1e-4  # the floor of the box for x
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor, Run
 from gei_pyomo.algorithms.smoothing import Point, Slopes, Smoothed
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.systems.system import System
 
 _LARGEST_LOG_STEP = 3.0

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor, Run
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.errors import InputError, SolverUnavailable
 from gei_pyomo.systems.general import GeneralSystem
 

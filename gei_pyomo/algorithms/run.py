@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 
 
 class OutOfTime(Exception):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.systems.matrices import Matrix
 from gei_pyomo.systems.system import System
 

@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 
 from gei_pyomo.economy import formula
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.formula import Node, Symbol
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 
 
 def nudge(x: Array, room: Array, appeal: Callable[[Array], Array], tolerance: float) -> Array:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.names import Finder
 from gei_pyomo.economy.scalars import parse_number
 from gei_pyomo.economy.text import read_text

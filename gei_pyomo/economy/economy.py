@@ -13,7 +13,7 @@ import numpy as np
 
 from gei_pyomo.economy import documents, keys, limits, names, rules, scalars
 from gei_pyomo.economy.agents import Asset, Consumer, Firm
-from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.resolve import Resolver, listed, records, texts
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.economy.tables import Axis, Tables

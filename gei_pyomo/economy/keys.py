@@ -28,6 +28,11 @@ def get(economy: Economy, key: str) -> float:
     return float(np.max(current))
 
 
+def locate(economy: Economy, key: str) -> None:
+    """Refuse a key that names nothing."""
+    _Walk(economy, key).top()
+
+
 def changes(economy: Economy, key: str, value: float) -> dict[str, Any]:
     """The top-level keys that change when the number at `key` becomes `value`."""
     change: dict[str, Any] = _Walk(economy, key).top()[1](value)

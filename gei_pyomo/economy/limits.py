@@ -11,6 +11,7 @@ NUMBER = 1e100
 FORMULA_LENGTH = 20_000
 FORMULA_DEPTH = 40
 FORMULA_EXPONENT = 1e3
+SWEEP_POINTS = 1_000_000
 MODEL_VARIABLES = 1_000_000  # of one Pyomo model, which costs kilobytes per variable
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.corners import fit_multipliers, nudge
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked

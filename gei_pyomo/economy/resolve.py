@@ -11,7 +11,7 @@ import numpy as np
 
 from gei_pyomo.economy import limits, names, scalars
 from gei_pyomo.economy.agents import Activity, Asset, Consumer, Firm
-from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.tables import Axis, Tables, refuse_negative
 from gei_pyomo.economy.tree import Tree
 from gei_pyomo.economy.utility import resolve_family

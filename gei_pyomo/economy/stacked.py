@@ -13,7 +13,7 @@ import numpy as np
 
 from gei_pyomo.economy import formula, limits
 from gei_pyomo.economy.agents import Consumer
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.formula import Symbol
 from gei_pyomo.economy.rules import goods_of
 

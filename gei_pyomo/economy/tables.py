@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.economy import limits
-from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.csvtable import Labelled, read_csv
 from gei_pyomo.economy.names import Finder
 from gei_pyomo.economy.scalars import number

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.calculus import Smooth
 from gei_pyomo.economy.formula import Symbol
 from gei_pyomo.economy.outcome import Outcome

@@ -8,7 +8,7 @@ import numpy as np
 
 from gei_pyomo.economy import formula
 from gei_pyomo.economy.agents import Firm
-from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.calculus import Smooth
 from gei_pyomo.economy.corners import fit_multipliers, nudge
 from gei_pyomo.economy.formula import Node, Operation, Symbol

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.arrays import Array, frozen
 
 
 class Tree:

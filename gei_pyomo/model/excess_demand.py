@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, ratio
+from gei_pyomo.arrays import Array, ratio
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.errors import NotApplicable

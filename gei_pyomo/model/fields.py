@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Param, Var
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 
 Axes = tuple[Sequence[Any], ...]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.economy.technology import Technology

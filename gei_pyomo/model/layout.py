@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.economy import limits
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.rules import goods_of
 from gei_pyomo.economy.stacked import Cohort, Stacked

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.technology import Technology, netput_matrix

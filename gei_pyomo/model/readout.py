@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model.layout import Layout

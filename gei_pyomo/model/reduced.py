@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.errors import NotApplicable

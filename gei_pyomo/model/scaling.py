@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.technology import Technology, shared_slacks
 from gei_pyomo.model.fields import Part

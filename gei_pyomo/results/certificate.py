@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, ratio
+from gei_pyomo.arrays import Array, ratio
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, frozen
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.documents import FORMAT
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
-from gei_pyomo.economy.stacked import Stacked, stacked
 from gei_pyomo.economy.text import PathLike, write_text
-from gei_pyomo.results import frames, resultfile
+from gei_pyomo.results import frames, report, resultfile
 from gei_pyomo.results.certificate import Certificate
+from gei_pyomo.results.display import Displayed, Section
 from gei_pyomo.results.notes import notes
 from gei_pyomo.results.pricing import COLUMNS, Pricing
+from gei_pyomo.results.tables import Tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibrium:
+class Equilibrium(Tables, Displayed):
     """Prices and quantities that have passed the certificate. Quantities are per person.
 
     `index` is +1 or -1 for an equilibrium found by `solve_all`, and otherwise None.
@@ -50,70 +51,9 @@ class Equilibrium:
         for table in vars(self._outcome).values():
             frozen(table)
 
-    @property
-    def _data(self) -> Stacked:
-        return stacked(self.economy)
-
     @cached_property
     def _pricing(self) -> Pricing:
         return Pricing(self._data, self._outcome)
-
-    def _table(self, key: str) -> pd.DataFrame:
-        return frames.table(self.economy, resultfile.view(self._data, self._outcome, key), *frames.AXES[key])
-
-    @property
-    def prices(self) -> pd.DataFrame:
-        """By node and good, in that node's numeraire."""
-        return self._table("prices")
-
-    @property
-    def consumption(self) -> pd.DataFrame:
-        """By (consumer, node) and good."""
-        return self._table("consumption")
-
-    @property
-    def retained(self) -> pd.DataFrame:
-        """Goods kept, by (consumer, node) and good."""
-        return self._table("retained")
-
-    @property
-    def asset_prices(self) -> pd.DataFrame:
-        """By trading node and asset."""
-        return self._table("asset_prices")
-
-    @property
-    def portfolios(self) -> pd.DataFrame:
-        """Net positions, by (consumer, trading node) and asset."""
-        return self._table("portfolios")
-
-    @property
-    def sales(self) -> pd.DataFrame:
-        """Gross sales of the assets that have an issue cost or a default penalty."""
-        return self._table("sales")
-
-    @property
-    def defaults(self) -> pd.DataFrame:
-        """Numeraire not delivered, by (consumer, state) and asset."""
-        return self._table("defaults")
-
-    @property
-    def delivery_rates(self) -> pd.DataFrame:
-        """By state and asset."""
-        return self._table("delivery_rates")
-
-    @property
-    def netputs(self) -> pd.DataFrame:
-        """By firm and good, with inputs negative."""
-        return self._table("netputs")
-
-    @property
-    def home_production(self) -> pd.Series[float]:
-        """Levels, by (consumer, activity)."""
-        return frames.activity_levels(self.economy, self._outcome.home_production)
-
-    @property
-    def shared_multipliers(self) -> pd.Series[float]:
-        return frames.column(self.economy, self._outcome.shared_multipliers, "constraint", "multiplier")
 
     @cached_property
     def _utilities(self) -> Array:
@@ -178,8 +118,7 @@ class Equilibrium:
         write_text(path, json.dumps(self.to_dict(), ensure_ascii=False, allow_nan=False) + "\n", self.economy.files)
 
     def plot(self, kind: str = "allocation") -> Figure:
-        """A figure of prices and consumption ("allocation"), of the run ("convergence"), or of
-        the excess demand in a one-date exchange of two goods ("excess-demand")."""
+        """A figure of prices and consumption ("allocation"), or of the run ("convergence")."""
         from gei_pyomo.results import plots
 
         return plots.of_equilibrium(self, kind)
@@ -187,12 +126,5 @@ class Equilibrium:
     def __repr__(self) -> str:
         return f"<Equilibrium of {self.economy!r}, by {self.solver}. {self.certificate}>"
 
-    def __str__(self) -> str:
-        from gei_pyomo.results import report
-
-        return report.text(report.of_equilibrium(self))
-
-    def _repr_html_(self) -> str:
-        from gei_pyomo.results import report
-
-        return report.html(report.of_equilibrium(self))
+    def _sections(self) -> list[Section]:
+        return report.of_equilibrium(self)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model.spanning import frictionless, redundant_assets
 from gei_pyomo.results.notes import some

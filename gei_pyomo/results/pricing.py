@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.algorithms.barrier import BarrierOptions, barrier
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.paper import least_squares_weights, paper_start, without_corners

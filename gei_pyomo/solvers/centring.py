@@ -11,7 +11,7 @@ import numpy as np
 from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.run import Monitor, Run
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model.point import unpack
 from gei_pyomo.systems.grouped import GroupedSystem

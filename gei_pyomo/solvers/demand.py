@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome

@@ -12,7 +12,7 @@ from gei_pyomo.algorithms.newton import newton
 from gei_pyomo.algorithms.arclength import Curve, Step, correct, follow, settle
 from gei_pyomo.algorithms.run import Monitor
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.solvers.options import typed

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked

@@ -12,7 +12,7 @@ import numpy as np
 from gei_pyomo.algorithms.ipopt import ipopt
 from gei_pyomo.algorithms.run import Monitor
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.errors import NotApplicable

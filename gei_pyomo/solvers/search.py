@@ -13,7 +13,7 @@ import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor, Run, format_row
 from gei_pyomo.economy import scalars
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked, stacked

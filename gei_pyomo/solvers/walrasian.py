@@ -11,7 +11,7 @@ import numpy as np
 
 from gei_pyomo.algorithms.maxinf import Evaluation, Walrasian, phase_two_bobyqa, phase_two_gradient
 from gei_pyomo.algorithms.newton import newton
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.errors import NotApplicable
 from gei_pyomo.model.arrow import arrow_economy, to_arrow
@@ -25,6 +25,7 @@ from gei_pyomo.solvers.progress import progress
 from gei_pyomo.solvers.replies import Replies, require_exchange
 from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
 
+_REFINABLE = 0.1  # with a larger imbalance, Newton's method would be doing the outer loop's work
 _LARGEST = 4000  # unknowns, as derivatives of demand are dense
 
 
@@ -171,6 +172,8 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
             continue
         best = min(best or at, at, key=market.imbalance)
         search.notes[:] = [f"{replies.solves:,} consumers' problems were solved, of which {replies.failures:,} failed. The outer loop restarted {attempt} times."]
+        if market.imbalance(at) > _REFINABLE:
+            continue
         if options.refine:
             found = _refine(search, decode(layout, at.detail))
         else:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Suffix, value
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.systems.kernel import Kernel
 from gei_pyomo.systems.reading import components, constraint_row, pair_rows

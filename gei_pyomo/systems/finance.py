@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.errors import NotApplicable

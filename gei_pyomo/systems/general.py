@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or
+from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.systems.compiled import Compiled
 from gei_pyomo.systems.matrices import Matrix, Pattern
 from gei_pyomo.systems.system import System

@@ -11,7 +11,7 @@ from threading import Lock
 import numpy as np
 from pyomo.core import Block, ConcreteModel
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.model import kkt
 from gei_pyomo.model.assemble import agent_problem, summed
 from gei_pyomo.model.fields import Part

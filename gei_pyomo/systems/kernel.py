@@ -9,7 +9,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy.calculus import call
 from gei_pyomo.errors import NotApplicable
 from gei_pyomo.systems.parallel import in_chunks

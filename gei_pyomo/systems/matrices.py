@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array
+from gei_pyomo.arrays import Array
 from gei_pyomo.systems.parallel import in_chunks
 
 DENSE = 200  # up to this many unknowns, one dense factorisation beats anything cleverer

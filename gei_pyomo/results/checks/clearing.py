@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.margins import Markets
 from gei_pyomo.results.checks.ledger import Ledger
 

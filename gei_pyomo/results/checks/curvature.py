@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gei_pyomo.economy import tastes
-from gei_pyomo.economy.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.margins import Margins
 from gei_pyomo.economy.technology import Technology
 

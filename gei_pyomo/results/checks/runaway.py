@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gei_pyomo.algorithms.smoothing import Smoothed
-from gei_pyomo.economy.arrays import positive_or
+from gei_pyomo.arrays import positive_or
 from gei_pyomo.economy.margins import Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked, stacked

@@ -1,0 +1,209 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import gei_pyomo as gei
+from gei_pyomo.cli import arguments
+from gei_pyomo.cli.output import Output, columns, tell
+from gei_pyomo.errors import GeiError, InputError, SolverUnavailable
+
+NOT_FOUND, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_FILE = click.Path(path_type=Path)
+
+
+class _Commands(click.Group):
+    """An expected failure prints its message, and no traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+                return super().invoke(ctx)
+        except (InputError, SolverUnavailable) as error:
+            tell(f"Error: {error}")
+            ctx.exit(BAD_INPUT)
+        except GeiError as error:
+            tell(error)
+            ctx.exit(NOT_FOUND)
+        except MemoryError:
+            tell("Error: this economy needs more memory than there is.")
+            ctx.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            tell("Interrupted.")
+            ctx.exit(INTERRUPTED)
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+_economy = click.argument("source", metavar="ECONOMY")
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+_out = click.option("--out", type=_FILE, metavar="FILE", help="Also write the JSON to this file.")
+_plot = click.option("--plot", type=_FILE, metavar="FILE", help="Save a figure (.png, .pdf or .svg).")
+_tolerance = click.option("--tolerance", type=float, help="The largest relative error that the certificate accepts.")
+_solving = _together(
+    click.option("--solver", default="auto", show_default=True, metavar="NAME", help="See `gei solvers`."),
+    click.option("--option", "-o", "words", multiple=True, metavar="KEY=VALUE", help="An option of the solver. May be repeated."),
+    _tolerance,
+    click.option("--time-limit", type=float, metavar="SECONDS", help="Give up on an economy after this long."),
+)
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(gei.__version__, prog_name="gei-pyomo")
+def main() -> None:
+    """Certified general equilibria, above all with incomplete asset markets.
+
+    ECONOMY is a .toml or .json file, or the name of a bundled instance. Try: gei solve demarzo-eaves
+
+    The exit status is 0 on success, 1 if no equilibrium is found or a check fails, and 2 for bad
+    input or a missing solver.
+    """
+
+
+@main.command()
+@_together(_economy, _solving, _json, _out, _plot)
+@click.option("--start", metavar="FILE", help="Start from a result file, or from the 'paper' start.")
+@click.option("--all", "every", is_flag=True, help="Search for every equilibrium.")
+@click.option("--plot-kind", type=click.Choice(["allocation", "convergence"]), help="The default is allocation, or convergence for walrasian.")
+@click.option("--verbose", "-v", is_flag=True, help="Show what is tried.")
+def solve(source: str, solver: str, words: tuple[str, ...], as_json: bool, out: Path | None, plot: Path | None, start: str | None, every: bool, plot_kind: str | None, **settings: Any) -> None:
+    """Find a certified equilibrium."""
+    economy, options = arguments.economy(source), arguments.options(words)
+    output = Output([*economy.files, *[start] * bool(start)], as_json, out, plot)
+    if every and (solver != "auto" or start or set(options) - {"starts", "seed"}):
+        raise InputError("--all has its own method. It takes no --solver or --start, and only the options starts and seed.")
+    try:
+        if every:
+            equilibria = gei.solve_all(economy, **options, **_given(**settings))
+            output.result(equilibria)
+            output.figure(equilibria.plot)
+        else:
+            eq = gei.solve(economy, solver, start=start, options=options, **_given(**settings))
+            output.result(eq)
+            output.figure(lambda: eq.plot(plot_kind or ("convergence" if solver == "walrasian" else "allocation")))
+    except gei.NoEquilibriumFound as failure:
+        if every:
+            failure._about["equilibria"] = []
+        output.document(failure)
+        raise
+
+
+@main.command()
+@_together(_economy, click.argument("result", type=_FILE), _tolerance, _json)
+@click.option("--out", type=_FILE, metavar="FILE", help="Write the certified result to this file.")
+def check(source: str, result: Path, tolerance: float | None, as_json: bool, out: Path | None) -> None:
+    """Certify a result file from any source, or a solver's .sol file."""
+    from gei_pyomo.results.display import number
+
+    economy, settings = arguments.economy(source), _given(tolerance=tolerance)
+    output = Output([*economy.files, result], out=out)
+    eq = gei.read_sol(economy, result, **settings) if result.suffix.lower() == ".sol" else None
+    certificate = eq.certificate if eq else gei.check(economy, result, **settings)
+    if as_json:
+        import json
+
+        click.echo(json.dumps({"passed": certificate.passed, "certificate": certificate.to_dict(), "failures": certificate.failures}))
+    else:
+        columns([(name, number(float(f"{error:.2g}")), f"FAILS: {certificate.failures[name]}" if name in certificate.failures else "holds") for name, error in certificate.errors.items()])
+    if not certificate:
+        raise GeiError(str(certificate))
+    if not as_json:
+        click.echo(str(certificate))
+    if out is not None:
+        output.document(eq or gei.load_result(economy, result, **settings))
+
+
+@main.command()
+@_together(_economy, click.argument("file", type=_FILE, metavar="FILE.nl"))
+@click.option("--form", default="mcp", show_default=True, metavar="FORM", help="mcp, nlp, least-squares, excess-demand or reduced.")
+def export(source: str, file: Path, form: str) -> None:
+    """Write the model as .nl, with .row and .col names."""
+    gei.export(arguments.economy(source), file, form)
+    tell(f"Wrote {file}, {file.with_suffix('.row').name} and {file.with_suffix('.col').name}. Read a solver's answer with: gei check {source} {file.with_suffix('.sol')}")
+
+
+@main.command()
+@_together(_economy, _json)
+def diagnose(source: str, as_json: bool) -> None:
+    """Say what is wrong or fragile in an economy and its model."""
+    Output((), as_json).result(gei.diagnose(arguments.economy(source)))
+
+
+@main.command()
+@_together(_economy, _json, _out, _plot)
+def penalty(source: str, as_json: bool, out: Path | None, plot: Path | None) -> None:
+    """Find the Pareto-efficient penalties for default."""
+    economy = arguments.economy(source)
+    output = Output(economy.files, as_json, out, plot)
+    penalties = gei.optimal_penalty(economy)
+    output.result(penalties)
+    output.figure(penalties.plot)
+
+
+@main.command()
+@click.argument("sources", nargs=-1, required=True, metavar="ECONOMY...")
+@click.option("--vary", multiple=True, metavar="KEY=FROM:TO:N", help="Or KEY=A,B,C. Repeat it for a grid.")
+@click.option("--out", type=_FILE, metavar="FILE.csv", help="The table. Run the same command again to resume. Without it, the table is printed.")
+@_together(_solving, _plot)
+@click.option("--jobs", type=int, default=1, help="The number of local processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+def sweep(sources: tuple[str, ...], vary: tuple[str, ...], out: Path | None, words: tuple[str, ...], plot: Path | None, **settings: Any) -> None:
+    """Solve along parameters, or solve several economies, into one table."""
+    from gei_pyomo.studies.rows import csv_text
+
+    economies = [arguments.economy(source) for source in sources]
+    if (len(economies) == 1) != bool(vary):
+        raise InputError("Give one economy with --vary, or several economies without it.")
+    output = Output([path for economy in economies for path in economy.files], out=out, plot=plot)
+    named = [economy if economy.name else economy.replace(name=Path(source).stem) for economy, source in zip(economies, sources, strict=True)]
+    table = gei.sweep(economies[0] if vary else named, arguments.grid(vary) or None, out=out, options=arguments.options(words), **settings)
+    if out is None:
+        click.echo(csv_text(table.to_dict("records")).lstrip("\ufeff"), nl=False)  # type: ignore[arg-type]
+    output.figure(lambda: gei.plot_sweep(table))
+    solved = int((table["status"] == "equilibrium").sum())
+    tell(f"{solved} of {len(table)} points are certified equilibria." + " The column `message` says why the others are not." * (solved < len(table)))
+    if not solved:
+        raise click.exceptions.Exit(NOT_FOUND)
+
+
+@main.command()
+@click.argument("name", required=False)
+def example(name: str | None) -> None:
+    """List the bundled instances, or print one."""
+    from gei_pyomo.economy.files import instance_path, instances
+
+    if name is not None:
+        click.echo(instance_path(name).read_text(encoding="utf-8"), nl=False)
+    else:
+        columns([(stem, path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")) for stem, path in instances().items()])
+
+
+@main.command()
+def solvers() -> None:
+    """List the solvers, and how to get the missing ones."""
+    from gei_pyomo.solvers.catalog import catalog
+
+    columns([(name, "ready" if ready else "missing", text) for name, ready, text in catalog()])
+    click.echo("Any other Pyomo solver can be named too. A program NAME that reads .nl files is asl:NAME.")

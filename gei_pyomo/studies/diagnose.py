@@ -1,0 +1,83 @@
+"""What is wrong or fragile in an economy and its model, in economic terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.stacked import Stacked
+from gei_pyomo.model import forms
+from gei_pyomo.results.display import Displayed, Section
+from gei_pyomo.results.findings import Finding, findings
+from gei_pyomo.solvers.models import Form, construct
+from gei_pyomo.solvers.search import require_economy
+
+_LARGEST = 20_000  # consumers x nodes x goods, past which the whole Pyomo model is too slow to examine
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Displayed):
+    """The counts are of the conditions written as equations, and None if the model was too large to examine."""
+
+    findings: tuple[Finding, ...]
+    variables: int | None = None
+    equations: int | None = None
+    degrees_of_freedom: int | None = None
+    singular: bool | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"findings": [asdict(finding) for finding in self.findings]}
+
+    def _sections(self) -> list[Section]:
+        if self.variables is None:
+            structure = "The model is too large for the structural checks, so only the economy's data was examined."
+        else:
+            structure = (
+                f"The model has {self.variables:,} variables and {self.equations:,} equations: {self.degrees_of_freedom} degrees of freedom. "
+                + ("It has singular parts." if self.singular else "No part is structurally singular.")
+            )
+        listed = "\n".join(f"{f.severity.capitalize()}: {f.message}" for f in sorted(self.findings, key=lambda f: f.severity, reverse=True))
+        return [structure, listed or "Nothing looks wrong or fragile."]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _in_words(components: Sequence[Any]) -> str:
+    words = []
+    for item in components:
+        name, index, owner = item.parent_component().local_name, item.index(), item.parent_block().index()
+        where = ", ".join(map(str, index)) if isinstance(index, tuple) else index
+        if not name.endswith(("_slack", "_surplus", "_gap")):
+            words.append(f"{f'{owner}: ' if owner else ''}{name.replace('_foc', ' condition').replace('_', ' ')}{f' ({where})' if where is not None else ''}")
+    return "; ".join(words[:8]) + (f"; and {len(words) - 8} more" if len(words) > 8 else "")
+
+
+def _singular_parts(toolbox: Any) -> Iterator[Finding]:
+    loose, _, _, crowded = ([item for block in blocks for item in block] for blocks in toolbox.get_dulmage_mendelsohn_partition())
+    if loose:
+        yield Finding("caution", "underdetermined", f"The conditions do not pin down these, so they are not unique: {_in_words(loose)}.")
+    if crowded:
+        yield Finding("caution", "overdetermined", f"These conditions have too few variables to meet them, so they repeat or contradict one another: {_in_words(crowded)}.")
+
+
+def _structure(data: Stacked, known: list[Finding]) -> Diagnostics:
+    from idaes.core.util import DiagnosticsToolbox
+    from idaes.core.util.model_statistics import number_activated_equalities, number_unfixed_variables
+
+    model = construct(data, Form(forms.equations), numeraire=False)
+    singular = list(_singular_parts(DiagnosticsToolbox(model)))
+    variables, equations = number_unfixed_variables(model), number_activated_equalities(model)
+    return Diagnostics((*known, *singular), variables, equations, variables - equations, bool(singular))
+
+
+@np.errstate(all="ignore")
+def diagnose(economy: Economy) -> Diagnostics:
+    """Examine an economy and the structure of its model, without solving it."""
+    data = require_economy(economy)
+    known = findings(data)
+    return _structure(data, known) if data.endowments.size <= _LARGEST else Diagnostics(tuple(known))

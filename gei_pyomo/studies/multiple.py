@@ -1,0 +1,140 @@
+"""A search for every equilibrium, by deflation from seeded starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.algorithms import regularity
+from gei_pyomo.algorithms.newton import newton
+from gei_pyomo.algorithms.run import OutOfTime
+from gei_pyomo.economy import scalars
+from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.point import decode
+from gei_pyomo.results.certificate import SOLVE_TOLERANCE
+from gei_pyomo.results.display import Displayed, Section
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.progress import progress
+from gei_pyomo.solvers.search import Search
+from gei_pyomo.solvers.solve import solve
+from gei_pyomo.systems.deflated import Deflated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Equilibria(Displayed, Sequence[Equilibrium]):
+    """Certified equilibria with different allocations, in order of their prices."""
+
+    equilibria: tuple[Equilibrium, ...]
+    timed_out: bool = False
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.equilibria[position]
+
+    def __len__(self) -> int:
+        return len(self.equilibria)
+
+    @property
+    def index_sum(self) -> int | None:
+        """None if some equilibrium is not regular, and so has no index."""
+        indices = [eq.index for eq in self.equilibria]
+        return None if None in indices else sum(index or 0 for index in indices)
+
+    @property
+    def verdict(self) -> str:
+        count = f"Found {len(self)} equilibri{'um' if len(self) == 1 else 'a'}{' before the time limit' * self.timed_out}."
+        if self.index_sum is None:
+            return f"{count} One is not regular, so there may be a continuum, and the indices have no sum. The search is no proof that there are no others."
+        if self.index_sum == 1:
+            return f"{count} The indices sum to 1, as those of all equilibria would. That is evidence and no proof: a missed pair would cancel."
+        assets = " With incomplete markets and real assets, the sum need not be 1." * bool(self[0].economy.assets)
+        return f"{count} The indices sum to {self.index_sum}, not 1. That is evidence, and no proof, that some are missing. Try more `starts`.{assets}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"equilibria": [eq.to_dict() for eq in self.equilibria], "index_sum": self.index_sum, "notes": [self.verdict]}
+
+    def plot(self) -> Figure:
+        """The excess-demand curve for a one-date exchange of two goods, and otherwise prices side by side."""
+        from gei_pyomo.studies import figures
+
+        return figures.of_equilibria(self.equilibria)
+
+    def _sections(self) -> list[Section]:
+        sections: list[Section] = []
+        for i, eq in enumerate(self.equilibria, start=1):
+            sections += [f"== {i} of {len(self)}, index {'undefined' if eq.index is None else f'{eq.index:+d}'} ==", *eq._sections()]
+        return [*sections, self.verdict]
+
+
+def _same(one: Outcome, other: Outcome) -> bool:
+    size = positive_or(one.consumption.max(axis=0), 1.0)
+    return bool((np.abs(one.consumption - other.consumption) / size).max() < 1e-5)
+
+
+class _Collector:
+    def __init__(self, search: Search, first: Equilibrium) -> None:
+        self.search, self.system = search, search.system
+        self.watched = np.concatenate([c[0] for u, c in self.system.layout.markets.columns() if u.name in ("price", "asset_price")])
+        self.found: list[Equilibrium] = []
+        self.points: list[Array] = []
+        self.add(first)
+
+    def add(self, eq: Equilibrium) -> None:
+        z = self.system.scaling.point(eq._outcome)
+        index = regularity.index(self.system, z)
+        # One point stands for all that are not isolated.
+        if not any(_same(eq._outcome, old._outcome) or (index is None and old.index is None) for old in self.found):
+            self.found.append(replace(eq, index=index))
+            self.points.append(z)
+
+    def attempt(self, start: Array) -> None:
+        search, system = self.search, self.system
+        search.monitor.rows = []
+        search.begin("deflated newton")
+        run = newton(Deflated(system, self.points, self.watched), start, search.monitor, 1e-8, 40)
+        if run.converged and not any(_same(decode(system.layout, run.z), old._outcome) for old in self.found):
+            search.begin("newton")
+            if eq := search.offer_run(system, newton(system, run.z, search.monitor, search.accuracy)):
+                self.add(eq)
+
+    def starts(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Random prices, near and far. An equilibrium of index -1 often lies between two others."""
+        tried = set()
+        for i in range(3 * count):
+            if i >= count and Equilibria(tuple(self.found)).index_sum in (1, None):
+                return
+            guess = Guess(self.search.data, rng.random(), rng, spread=(0.3, 1.0, 2.0, 3.0)[i % 4])
+            yield self.system.scaling.point(guess.outcome, 0.05)
+            for pair in [pair for pair in combinations(range(len(self.points)), 2) if pair not in tried][:10]:
+                tried.add(pair)
+                one, other = (self.points[k] for k in pair)
+                yield from (share * one + (1 - share) * other for share in (0.3, 0.7))
+
+
+@np.errstate(all="ignore")
+def solve_all(economy: Economy, *, starts: int = 40, seed: int = 0, tolerance: float = SOLVE_TOLERANCE, time_limit: float | None = None, verbose: bool = False) -> Equilibria:
+    """Search for every equilibrium, and give each its index. Raises `NoEquilibriumFound` if there is none to report.
+
+    The search takes up to three times as many `starts` while the indices do not sum to 1.
+    """
+    count, rng = scalars.count(starts, "starts"), np.random.default_rng(int(scalars.non_negative(seed, "seed")))
+    search = Search(economy, "deflation", tolerance, time_limit, verbose)
+    collector = _Collector(search, solve(economy, tolerance=tolerance, time_limit=time_limit, verbose=verbose))
+    timed_out = True
+    with suppress(OutOfTime), progress("searching", count, not verbose) as advance:
+        for start in collector.starts(count, rng):
+            collector.attempt(start)
+            advance()
+        timed_out = False
+    ordered = sorted(collector.found, key=lambda eq: (*eq._outcome.prices.ravel()[:100].round(9), *eq._outcome.asset_prices.ravel()[:100]))
+    return Equilibria(tuple(ordered), timed_out)

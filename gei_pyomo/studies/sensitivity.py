@@ -1,0 +1,121 @@
+"""Derivatives of an equilibrium, from the implicit function theorem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.algorithms.regularity import EXACT, at_kink, is_singular
+from gei_pyomo.economy import tastes
+from gei_pyomo.arrays import Array
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.economy.stacked import stacked
+from gei_pyomo.errors import InputError, NotApplicable, brief, unknown
+from gei_pyomo.model.readout import readings
+from gei_pyomo.results import frames, report
+from gei_pyomo.results.display import Displayed, Section, Table
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.tables import Tables
+from gei_pyomo.solvers.solve import solve
+from gei_pyomo.studies.family import Family
+from gei_pyomo.systems.grouped import GroupedSystem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STEP = 1e-5  # relative, for the partial derivative of the conditions by the parameter
+_ASIDE = 1e-6  # how far from a kink its one-sided derivative is taken
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derivatives(Tables, Displayed):
+    """The tables of an `Equilibrium`, differentiated by the number at `key`."""
+
+    economy: Economy
+    _outcome: Outcome
+    _utilities: Array
+    key: str
+    one_sided: bool
+    notes: tuple[str, ...]
+
+    @property
+    def utilities(self) -> pd.Series[float]:
+        return frames.column(self.economy, self._utilities, "consumer", "utility")
+
+    def _sections(self) -> list[Section]:
+        utilities = Table("Utility", [frames.labels(self.economy, "consumer")], ["utility"], self._utilities[:, None])
+        return [f"Derivatives with respect to {self.key}", *report.quantities(stacked(self.economy), self._outcome), utilities, *self.notes]
+
+
+def _slope(function: Callable[[float], Any]) -> Any:
+    """A forward difference of second order, which never looks at the other side."""
+    first, second, third = (function(k * _STEP) for k in range(3))
+    return (4 * (second - first) - (third - first)) / (2 * _STEP)
+
+
+def _kinds(economy: Economy) -> list[tuple[str, str]]:
+    kinds = [("", "")] * len(economy.consumers)
+    for cohort in stacked(economy).cohorts:
+        for h in cohort.members:
+            kinds[h] = (cohort.kind.removesuffix("-series"), cohort.curve)
+    return kinds
+
+
+@np.errstate(all="ignore")
+def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivatives:
+    """How prices, quantities and utilities move with the number at a dotted `key`.
+
+    At a kink the derivatives are one-sided: for a rise with `side` "right", and a fall with "left".
+    """
+    if not isinstance(eq, Equilibrium) or eq.certificate.covers != "economy":
+        raise InputError(f"Expected an equilibrium of an economy, got {brief(eq)}.")
+    if side not in ("right", "left"):
+        raise unknown("side", side, ("right", "left"))
+    economy, value = eq.economy, eq.economy.value(key)
+    unit = (abs(value) or 1.0) * (1 if side == "right" else -1)
+    try:
+        economy.with_value(key, value + 3 * _STEP * unit)
+    except InputError as error:
+        raise InputError(f"{key} cannot move to the {side}: {error}") from None
+    family = Family(lambda s: economy.with_value(key, value + s * unit), _STEP)
+    jumps = np.array([a != b for a, b in zip(_kinds(economy), _kinds(family.economy_at(_STEP)), strict=True)])
+    member, y = family.member(0.0), family.locate(eq, 0.0, EXACT)
+    kinked = member is None or y is None or at_kink(member, member.at(y, EXACT))
+    s, notes = 0.0, []
+    if kinked or jumps.any():
+        s = _ASIDE
+        y = family.locate(solve(family.economy_at(s), start=eq), s, EXACT)
+    if kinked:
+        notes.append(f"A constraint is just starting or ceasing to bind here, so these derivatives are one-sided, to the {side}.")
+    if jumps.any():
+        notes.append("The level of utility jumps at a crra or an elasticity of exactly 1, so that utility has no derivative.")
+    members = {k * _STEP: family.member(s + k * _STEP) for k in range(3)}
+    smoothed = {step: member for step, member in members.items() if member is not None}
+    if y is None or len(smoothed) < 3:
+        raise NotApplicable(f"{key}: the model's variables change at this value, so there is no derivative.")
+    slopes = smoothed[0].slopes(smoothed[0].at(y, EXACT))
+    move = slopes.by_y.solve(-_slope(lambda step: smoothed[step].at(y, EXACT).h) / slopes.sizes)
+    if not np.abs(move / np.maximum(1, np.abs(y))).max() < 1e6:
+        raise NotApplicable(f"{key}: the Jacobian is singular here, as at a turning point, so there is no derivative. `trace` can pass such a point.")
+    smoothed[0].stiffness = 0.0
+    if is_singular(smoothed[0].slopes(smoothed[0].at(y, EXACT)).by_y, len(y)):
+        notes.append("This equilibrium is not locally unique. Only what is the same across its neighbours has a meaningful derivative.")
+
+    shorter = min(1.0, 1 / np.abs(move / np.maximum(1, np.abs(y))).max(initial=1e-300))
+
+    def reading(step: float) -> tuple[Outcome, Array]:
+        """The reported numbers along the tangent, in steps short enough for a steep one."""
+        member = family.member(s + shorter * step) or smoothed[step]
+        system = member.system
+        assert isinstance(system, GroupedSystem)
+        outcome = next(readings(system.layout, system.scaling, member.variables(y + shorter * step * move, EXACT)[0], 1e-11))
+        return outcome, tastes.utilities(system.layout.data, outcome)
+
+    along = {step: reading(step) for step in smoothed}
+    tables = {name: _slope(lambda step, name=name: getattr(along[step][0], name)) / (shorter * unit) for name in vars(eq._outcome)}  # type: ignore[misc]
+    utilities = np.where(jumps, np.nan, _slope(lambda step: along[step][1]) / (shorter * unit))
+    return Derivatives(economy, Outcome(**tables), utilities, key, kinked, tuple(notes))

@@ -1,0 +1,183 @@
+"""Follows an equilibrium as one number changes, through turning points and kinks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gei_pyomo.algorithms.arclength import Step, correct, follow, settle
+from gei_pyomo.algorithms.newton import descend
+from gei_pyomo.algorithms.run import Monitor, OutOfTime
+from gei_pyomo.economy import scalars
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.errors import InputError
+from gei_pyomo.results.display import Displayed, Section, Table
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import NoEquilibriumFound
+from gei_pyomo.solvers.search import require_economy
+from gei_pyomo.solvers.solve import solve
+from gei_pyomo.studies.family import Curve, Family, Station
+from gei_pyomo.studies.rows import numbers_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_BARRIERS = (1e-4, 1e-6, 1e-8)  # the last rounds the kinks just enough to steer through them
+_INSET = 1e-6
+
+
+@dataclass(frozen=True)
+class Trace(Displayed):
+    """Certified equilibria in order along the curve. `events` marks each "turning point" and "kink".
+
+    `complete` says whether the curve reached the end of the range.
+    """
+
+    key: str
+    values: tuple[float, ...]
+    equilibria: tuple[Equilibrium, ...]
+    events: tuple[str, ...]
+    complete: bool
+
+    @property
+    def turning_points(self) -> list[float]:
+        return [value for value, event in zip(self.values, self.events, strict=True) if event == "turning point"]
+
+    @property
+    def kinks(self) -> list[float]:
+        return [value for value, event in zip(self.values, self.events, strict=True) if event == "kink"]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row per equilibrium, with the columns of a sweep."""
+        import pandas as pd
+
+        rows = zip(self.values, self.events, self.equilibria, strict=True)
+        return pd.DataFrame([{self.key: value, "status": "equilibrium", "event": event, **numbers_of(eq)} for value, event, eq in rows])
+
+    def plot(self, columns: Any = None) -> Figure:
+        from gei_pyomo.studies import figures
+
+        return figures.of_table(self.table, columns)
+
+    def _sections(self) -> list[Section]:
+        marked = [(event, value) for event, value in zip(self.events, self.values, strict=True) if event]
+        end = "" if self.complete else " The curve did not reach the end of the range."
+        heading = f"{len(self.values)} certified equilibria, as {self.key} goes from {self.values[0]:.6g} to {self.values[-1]:.6g}.{end}"
+        labels = [f"{i}. {event}" for i, (event, _) in enumerate(marked, start=1)]
+        return [heading, *[Table("Events", [labels], ["value"], np.array([[value] for _, value in marked]))] * bool(marked)]
+
+    def __repr__(self) -> str:
+        return f"<Trace: {self._sections()[0]}>"
+
+
+def _first_step(family: Family, eq: Equilibrium, s: float, direction: float) -> Step | None:
+    """Onto the smoothed curve. A stronger barrier first centres whatever the equilibrium leaves free."""
+    member = family.member(s)
+    for barriers in (_BARRIERS[-1:], _BARRIERS) if member else ():
+        y = family.locate(eq, s, barriers[0])
+        for t in barriers:
+            assert member is not None
+            assert y is not None
+            y = descend(member, member.at(y, t), Monitor(), 1e-13, 40, floor=t)[1].y
+        if y is not None and (step := settle(Curve(family, _BARRIERS[-1]), y, s, direction, 1e-5)):
+            return step
+    return None
+
+
+def _turning_point(family: Family, curve: Curve, before: Step, after: Step) -> Station | None:
+    chord = after.x - before.x
+    for _ in range(24):
+        if (found := correct(curve, (before.x + after.x) / 2, chord, 1e-9)) is None:
+            break
+        before, after = (found[0], after) if found[0].tangent[-1] * before.tangent[-1] > 0 else (before, found[0])
+    return family.station(before.x, chord, "turning point")
+
+
+def _kinks(family: Family, one: Station, other: Station) -> Iterator[Station]:
+    """The points between two stations at which a bound starts or stops binding."""
+    before, after = family.distances(one.x), family.distances(other.x)
+    member, last = family.member(one.s), None
+    crossed = np.flatnonzero((before * after < 0) & (np.abs(before) > 1e-9) & (np.abs(after) > 1e-9))
+    for share, bound in sorted(zip((before / (before - after))[crossed], crossed, strict=True))[:20]:
+        if member is None or (last is not None and abs(family.distances(last.x)[bound]) < 1e-8):
+            continue
+        normal = np.eye(1, len(one.x), member.paired[bound % len(member.paired)])[0]
+        found = family.station(one.x + share * (other.x - one.x), normal, "kink")
+        if found is not None and abs(family.distances(found.x)[bound]) < 1e-7:
+            yield (last := found)
+
+
+def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: int) -> Iterator[Station]:
+    """Stations from an equilibrium at s, until the curve leaves [0, 1] or is lost."""
+    curve, previous = Curve(family, _BARRIERS[-1]), _first_step(family, eq, s, direction)
+    if previous is None:
+        return
+    last = family.station(previous.x, None)
+    yield from filter(None, [last])
+    begin = previous
+
+    def stride(step: Step) -> float:
+        return min(1 / points, max(1 - step.s if step.tangent[-1] > 0 else step.s, _INSET))
+
+    for count, step in enumerate(follow(curve, previous, family.monitor.check_time, 0.25, 60 * points + 2000, stride=stride)):
+        found = []
+        if step.tangent[-1] * previous.tangent[-1] < 0 and min(abs(step.tangent[-1]), abs(previous.tangent[-1])) > 1e-6:
+            found.append(_turning_point(family, curve, previous, step))
+        leaving = step.s > 1 - 1e-4 if step.tangent[-1] > 0 else step.s < 1e-4
+        if leaving:
+            edge = next((e for e in (round(step.s), abs(round(step.s) - _INSET)) if family.member(e)), step.s)
+            found.append(family.station(np.append(step.y, edge), None))
+        elif last is None or np.abs((step.x - last.x) / np.maximum(1, np.abs(step.x))).max() > 0.1 / points:
+            found.append(family.station(step.x, step.tangent))
+        for station in filter(None, found):
+            yield from _kinks(family, last, station) if last else ()
+            yield (last := station)
+        looped = count > 10 and previous.s < begin.s <= step.s and direction > 0 and np.abs(step.x - begin.x).max() < 2 * np.abs(step.x - previous.x).max()
+        if leaving or looped:
+            return
+        previous = step
+
+
+def collect(key: str, value_at: Callable[[float], float], stations: list[Station]) -> Trace:
+    values = tuple(value_at(station.s) for station in stations)
+    return Trace(key, values, tuple(s.equilibrium for s in stations), tuple(s.event for s in stations), stations[-1].s == 1)
+
+
+@np.errstate(all="ignore")
+def trace(economy: Economy, key: str, first: float, last: float, *, start: Any = None, points: int = 40, time_limit: float | None = None) -> Trace:
+    """Follow an equilibrium by arc length as the number at a dotted `key` goes from `first` to `last`.
+
+    The curve begins where `solve` does at `first`, with this `start`. `points` is the least number
+    of steps across the range. At the time limit, the part that is done is returned.
+    """
+    require_economy(economy)
+    low, high = scalars.number(first, "first"), scalars.number(last, "last")
+    if low == high:
+        raise InputError("first and last must differ.")
+
+    def value_at(s: float) -> float:
+        return high if s == 1 else low + s * (high - low)
+
+    ends = [economy.with_value(key, value) for value in (low, high)]
+    # Off the middle, which might be a special value such as an elasticity of 1.
+    family = Family(lambda s: economy.with_value(key, value_at(s)), 0.4871, Monitor(time_limit))
+    eq = solve(ends[0], start=start, time_limit=time_limit)
+    stations: list[Station] = []
+    with suppress(OutOfTime):
+        for s in (0.0, _INSET, 1e-3):  # an end such as a cost of 0 has other variables than the rest
+            stations.extend(walk(family, solve(family.economy_at(s), start=eq) if s else eq, s, 1.0, scalars.count(points, "points")))
+            if len(stations) > 1:
+                break
+            stations.clear()
+    if not stations or stations[0].s > 0:
+        stations.insert(0, Station(np.zeros(1), eq))
+    if 1 - 1e-3 < stations[-1].s < 1:
+        with suppress(NoEquilibriumFound):
+            stations.append(Station(np.ones(1), solve(ends[1], start=stations[-1].equilibrium)))
+    return collect(key, value_at, stations)
