@@ -37,14 +37,27 @@ class _Lifted:
         return point.h / slopes.sizes, slopes.by_y, slopes.by_t * point.t
 
 
+def _first_step(curve: _Lifted, start: Array, monitor: Monitor) -> Step | None:
+    for t in (1.0, 100.0):
+        run, point = descend(curve.smoothed, curve.smoothed.near(start, t), monitor, 1e-8, floor=t)
+        if run.converged and (step := settle(curve, point.y, np.log(t), -1.0)):
+            return step
+    return None
+
+
+def lower_to(system: System, start: Array, monitor: Monitor, t: float) -> Array | None:
+    """The y at which the curve first comes down to a smoothing of about t."""
+    curve = _Lifted(Smoothed(system, start))
+    first, end = _first_step(curve, start, monitor), np.log(t)
+    steps = follow(curve, first, monitor.check_time, 1.5, stride=lambda step: max(step.s - end, 1e-3)) if first else ()
+    return next((step.y for step in steps if step.s < end + 1e-2), None)
+
+
 def lift_anchor(system: System, start: Array, monitor: Monitor, tolerance: float, pull: Array | float = 1.0) -> Iterator[Run]:
     """Yield Newton runs from ever later points of the curve, for as long as the caller asks."""
     smoothed = Smoothed(system, start, pull)
-    curve, step = _Lifted(smoothed), None
-    for t in (1.0, 100.0):
-        run, point = descend(smoothed, smoothed.near(start, t), monitor, 1e-8, floor=t)
-        if step := settle(curve, point.y, np.log(t), -1.0) if run.converged else None:
-            break
+    curve = _Lifted(smoothed)
+    step = _first_step(curve, start, monitor)
     for _ in range(_CROSSINGS):
         if step is None:
             return

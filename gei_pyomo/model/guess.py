@@ -127,14 +127,15 @@ class Guess:
         return np.nan_to_num(value / value.sum(axis=2, keepdims=True), nan=1 / self.data.goods)
 
     def _unsated(self, cohort: Cohort, bundle: Array) -> tuple[Array, Array]:
-        """The bundle, cut back until a formula wants more of each good, and their marginal values."""
+        """The bundle, moved until a formula has a value and wants more of each good, and their marginal values."""
         utility, x = tastes.smooth_utility(cohort, self.outcome.externals(self.data)), bundle.copy()
         for _ in range(12):
             point = tastes.formula_point(cohort, x, _TRIAL * x)
             values = (utility.gradient(point) * point)[..., : cohort.wanted.sum()]
-            if not (values <= 0).any():
+            outside = np.isnan(utility.value(point))[..., None]  # as below a subsistence level
+            if not (outside.any() or (values <= 0).any()):
                 break
-            x[..., cohort.wanted] *= np.where(values <= 0, 0.6, 1)
+            x[..., cohort.wanted] *= np.where(outside, 1.5, np.where(values <= 0, 0.6, 1))
         return x, positive_or(values, 0.0)
 
     def _spending(self, prices: Array) -> tuple[Array, Array]:

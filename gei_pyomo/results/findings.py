@@ -96,6 +96,10 @@ def _survival(data: Stacked) -> Iterator[Finding]:
 
 def _satiation(data: Stacked) -> Iterator[Finding]:
     for cohort in data.cohorts:
+        if cohort.curve == "cara":
+            flat = cohort.curvature * tastes.index(cohort, data.endowments[cohort.members]).max(axis=1) > 600
+            if flat.any():
+                yield Finding("problem", "underflow", f"cara times consumption is over 600 for {some(cohort.consumers, flat)}, so utility rounds to 0. Lower `cara`.")
         if cohort.curve == "bliss":
             most = tastes.index(cohort, np.maximum(data.supply, 0) / cohort.counts[:, None, None]).max(axis=1)
             own = tastes.index(cohort, data.endowments[cohort.members]).max(axis=1)

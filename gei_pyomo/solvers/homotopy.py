@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gei_pyomo.algorithms.newton import newton
 from gei_pyomo.algorithms.arclength import Curve, Step, correct, follow, settle
 from gei_pyomo.algorithms.run import Monitor
 from gei_pyomo.algorithms.smoothing import Smoothed
@@ -56,12 +55,12 @@ class _Demand:
         self.first = self.origin / system.price_size
 
     def point(self, y: Array) -> Array:
-        z = _demands(self.system, self.z, y * self.system.price_size, self.monitor, 12)
+        z = _demands(self.system, self.z, y * self.system.price_size, self.monitor)
         return self.z if z is None else z
 
     def linearize(self, y: Array, s: float) -> tuple[Array, Matrix, Array] | None:
         system, size = self.system, len(y)
-        z = _demands(system, self.z, y * system.price_size, self.monitor, 12)
+        z = _demands(system, self.z, y * system.price_size, self.monitor)
         if z is None:
             return None
         self.z, unit = z, np.eye(len(z), size, size - len(z))
@@ -71,29 +70,16 @@ class _Demand:
         return s * excess + (1 - s) * offset, Dense(s * slope + (1 - s) * np.eye(size)), excess - offset
 
 
-def _demands(system: FinanceSystem, z: Array, prices: Array, monitor: Monitor, iterations: int) -> Array | None:
-    """Every consumer's best trades at these prices, which is the homotopy's system at t = 0."""
+def _demands(system: FinanceSystem, z: Array, prices: Array, monitor: Monitor) -> Array | None:
+    """Every consumer's best trades at these prices, which solve the homotopy's system at t = 0."""
     system.blend, system.origin = 0.0, prices
-    attempt = newton(system, z, Monitor(monitor.remaining), 1e-13, iterations)
-    return attempt.z if attempt.error < 1e-10 else None
-
-
-def _first_demands(system: FinanceSystem, prices: Array, monitor: Monitor) -> Array | None:
-    """Reach the prices from the paper's, along a line that stays free of arbitrage."""
-    near = system.split(system.start)[2][1:]
-    z, done, stride = _demands(system, system.start, near, monitor, 200), 0.0, 1.0
-    while z is not None and done < 1 and not np.array_equal(near, prices):
-        share = min(done + stride, 1.0)
-        if (found := _demands(system, z, prices - (1 - share) * (prices - near), monitor, 40)) is not None:
-            z, done, stride = found, share, 2 * stride
-        elif (stride := stride / 4) < 1e-9:
-            return None
-    return z
+    found = system.best_trades(z, prices, monitor.check_time)
+    return found if found is not None or z is system.start else system.best_trades(system.start, prices, monitor.check_time)
 
 
 def follow_homotopy(search: Search, system: FinanceSystem, kind: str, prices: Array | None = None, max_steps: int = 2000) -> Equilibrium | None:
     monitor = search.monitor
-    z = _first_demands(system, system.origin if prices is None else prices, monitor)
+    z = _demands(system, system.start, system.origin if prices is None else prices, monitor)
     if z is None:
         return None
     curve = _Demand(system, z, monitor) if kind == "demand" else _FirstOrder(system, z)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gei_pyomo.algorithms.arclength import Step, correct, follow, settle
+from gei_pyomo.algorithms.lifting import lower_to
 from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.run import Monitor, OutOfTime
 from gei_pyomo.economy import scalars
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_BARRIERS = (1e-4, 1e-6, 1e-8)  # the last rounds the kinks just enough to steer through them
+_BARRIER = 1e-8  # rounds the kinks just enough to steer through them
 _INSET = 1e-6
 
 
@@ -77,16 +78,16 @@ class Trace(Displayed):
 
 
 def _first_step(family: Family, eq: Equilibrium, s: float, direction: float) -> Step | None:
-    """Onto the smoothed curve. A stronger barrier first centres whatever the equilibrium leaves free."""
-    member = family.member(s)
-    for barriers in (_BARRIERS[-1:], _BARRIERS) if member else ():
-        y = family.locate(eq, s, barriers[0])
-        for t in barriers:
-            assert member is not None
-            assert y is not None
-            y = descend(member, member.at(y, t), Monitor(), 1e-13, 40, floor=t)[1].y
-        if y is not None and (step := settle(Curve(family, _BARRIERS[-1]), y, s, direction, 1e-5)):
-            return step
+    """Onto the smoothed curve. Where the equilibrium leaves something free, the barrier's choice may be
+    far off, and is then reached by lowering a strong barrier."""
+    if (member := family.member(s)) is None:
+        return None
+    z = family.reference.scaling.point(eq._outcome, 0.05)
+    for find in (lambda: family.locate(eq, s, _BARRIER), lambda: lower_to(member.system, z, Monitor(), _BARRIER)):
+        if (y := find()) is not None:
+            point = descend(member, member.at(y, _BARRIER), Monitor(), 1e-13, 40, floor=_BARRIER)[1]
+            if step := settle(Curve(family, _BARRIER), point.y, s, direction, 1e-5):
+                return step
     return None
 
 
@@ -115,7 +116,7 @@ def _kinks(family: Family, one: Station, other: Station) -> Iterator[Station]:
 
 def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: int) -> Iterator[Station]:
     """Stations from an equilibrium at s, until the curve leaves [0, 1] or is lost."""
-    curve, previous = Curve(family, _BARRIERS[-1]), _first_step(family, eq, s, direction)
+    curve, previous = Curve(family, _BARRIER), _first_step(family, eq, s, direction)
     if previous is None:
         return
     last = family.station(previous.x, None)

@@ -6,6 +6,7 @@ as one more state, with an asset that pays only there. The first asset costs 1.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -56,10 +57,9 @@ class FinanceSystem(System):
         self.interior = self._join(np.arange(assets + 1) == assets, False).astype(bool)
         self.anchored = ~self.interior
         self.blend = 1.0
-        self.start = self._paper_start()
+        self.start, self.origin = self._starts()
         _, multipliers, prices = self.split(self.start)
-        self.origin = prices[1:].copy()
-        self.price_size = size = max(float(np.abs(prices[1:]).max(initial=0)), 1e-300) if data.first == 0 else 1.0
+        self.price_size = size = 1.0 if data.first else float(np.abs(prices[1:]).max(initial=0)) or 1.0
         self.scale = self._join(np.column_stack([np.tile(self.wealth[:, None], assets), multipliers]), size)
         self.row_scale = self._join(np.column_stack([np.ones(people), np.full((people, assets - 1), size), self.wealth * max(size, 1)]), 1.0)
 
@@ -90,8 +90,11 @@ class FinanceSystem(System):
         own = z[:cut].reshape(self.people, -1)
         return own[:, :-1], own[:, -1], np.append(1.0, z[cut:])
 
-    def _paper_start(self) -> Array:
-        """No trade, and prices from the mean of the consumers' normalised marginal utilities."""
+    def _starts(self) -> tuple[Array, Array]:
+        """A point with no trade, and the paper's prices: the mean of the normalised marginal utilities.
+
+        One fearful consumer can make that mean huge, so the point takes the most modest valuations.
+        """
         trades = np.zeros((self.people, self.assets))
         bare = (self.income[:, self.data.first :] <= 0).any(axis=1)
         if bare.any():  # marginal utility may be infinite at the endowment
@@ -99,8 +102,9 @@ class FinanceSystem(System):
         values = self._moments(trades, 1)
         if not (np.isfinite(values).all() and (values[:, 0] > 0).all()):
             raise NotApplicable("The reduced system needs every consumer to be able to consume, unsatiated, at every node. Use the solver 'auto'.")
-        prices = self.data.counts @ (values / values[:, :1]) / self.data.counts.sum()
-        return self._join(np.column_stack([trades, values[:, 0]]), prices[1:])
+        prices = (values / values[:, :1])[:, 1:]
+        modest = prices[np.abs(prices).sum(axis=1).argsort()[len(prices) // 4]]
+        return self._join(np.column_stack([trades, values[:, 0]]), modest), self.data.counts @ prices / self.data.counts.sum()
 
     def _marginal(self, cohort: Cohort, c: Array, nodes: slice, order: int) -> Array:
         """A derivative of weighted utility, by member and node. NaN where consumption may not be."""
@@ -135,6 +139,36 @@ class FinanceSystem(System):
         if not np.array_equal(trades, getattr(self, "_last", None)):
             self._last, self._last_gradient = trades.copy(), self._moments(trades, 1)
         return self._last_gradient
+
+    def best_trades(self, z: Array, others: Array, tick: Callable[[], None]) -> Array | None:
+        """The point at these prices at which each consumer's trades are optimal, by Newton ascent from z."""
+        trades, prices, n = self.split(z)[0], np.append(1.0, others), self.assets
+        gradient, system = self._moments(trades, 1), np.zeros((self.people, n + 1, n + 1))
+        system[:, n, :n] = system[:, :n, n] = prices
+        for _ in range(200):
+            tick()
+            system[:, :n, :n], unspent = -self._moments(trades, 2) / gradient[:, :1, None], -trades @ prices
+            try:
+                step = np.linalg.solve(system, np.column_stack([gradient / gradient[:, :1] - prices, unspent])[..., None])[:, :n, 0]
+            except np.linalg.LinAlgError:
+                return None
+            rise = (gradient * step).sum(axis=1)
+            # The step must be small in the curvature's norm, which is large where consumption nears 0.
+            money = (self.wealth[:, None] + np.abs(trades)) @ np.abs(prices)
+            size = np.einsum("hi,hij,hj->h", step, system[:, :n, :n], step) / money
+            lengths, searching = np.ones(self.people), (np.abs(unspent) < 1e-9 * money) & (size > 1e-13)
+            for _ in range(60):
+                trial = self._moments(trades + lengths[:, None] * step, 1)
+                overshoots = ~(trial[:, 0] > 0) | (searching & ((trial * step).sum(axis=1) < -0.5 * np.abs(rise)))
+                if not overshoots.any():
+                    break
+                lengths[overshoots] /= 2
+            else:
+                return None
+            trades, gradient = trades + lengths[:, None] * step, trial
+            if (size < 1e-18).all():
+                return self._join(np.column_stack([trades, gradient[:, 0]]), others)
+        return None
 
     def excess_supply(self, z: Array) -> Array:
         return -self.data.counts @ self.split(z)[0][:, 1:] / self.total

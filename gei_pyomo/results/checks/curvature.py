@@ -51,6 +51,8 @@ def _best_gain(objective: Function, slacks: Sequence[Function], x: Array, starts
     best = float(scores.max())
     distant = np.where(np.abs(starts - x / typical).max(axis=1) > 0.1, scores, -np.inf)
     for start in starts[[*np.argsort(-scores)[:3], *np.argsort(-distant)[:3]]]:
+        if best > 1e-2:
+            break
         bounds = [(low + 1e-12, 1e6) for low in np.maximum(lower, -1e6)]
         found = minimize(lambda u: -float(gain(u)), start, method="SLSQP", bounds=bounds, constraints={"type": "ineq", "fun": slack}, tol=1e-12)
         if slack(found.x).min() >= -1e-11:

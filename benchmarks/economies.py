@@ -1,0 +1,68 @@
+"""The economies of the speed benchmark."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import gei_pyomo as gei
+
+
+def crowd(consumers: int, states: int = 5, short_limit: float | None = None, seed: int = 0) -> gei.Economy:
+    """Three goods, a bond and two risky assets, and Cobb-Douglas consumers who all differ."""
+    rng = np.random.default_rng(seed)
+    payoffs = [np.array([1.0, 0, 0]), rng.random((states, 3)), rng.random((states, 3))]
+    endowments = np.exp(rng.normal(0, 0.3, (consumers, states + 1, 3)))
+    weights, crra = rng.uniform(0.2, 1, (consumers, 3)), rng.uniform(1.5, 5, consumers)
+    return gei.Economy(
+        goods=3,
+        states=states,
+        consumers=[gei.Consumer(f"c{h}", endowments[h], gei.CobbDouglas(weights[h], crra=crra[h]), discount=0.95) for h in range(consumers)],
+        assets=[gei.Asset(f"asset{j}", payoff, short_limit=short_limit) for j, payoff in enumerate(payoffs)],
+    )
+
+
+def finance(states: int, seed: int = 0) -> gei.Economy:
+    """A bond and seven stocks on one market factor, and three investors."""
+    rng = np.random.default_rng(seed)
+    betas, market = rng.uniform(0.5, 1.5, 7), rng.normal(0, 0.15, states)
+    stocks = [gei.Asset(f"stock{j}", np.exp(beta * market + rng.normal(0, 0.2, states))) for j, beta in enumerate(betas)]
+    investors = [
+        gei.Consumer(f"crra{crra}", np.append(1, np.exp(market + rng.normal(0, 0.1, states))), {"crra": crra}, discount=0.95)
+        for crra in (2, 4, 6)
+    ]
+    return gei.Economy(goods=1, states=states, consumers=investors, assets=[gei.Asset("bond", 1), *stocks])
+
+
+def tree(nodes: int, seed: int = 0) -> gei.Economy:
+    """Three branches at each node, a one-period bond, and a long-lived stock in unit supply."""
+    rng = np.random.default_rng(seed)
+    names = ["today", *(f"n{i}" for i in range(1, nodes))]
+    return gei.Economy(
+        goods=1,
+        states=names[1:],
+        parents=[names[(i - 1) // 3] for i in range(1, nodes)],
+        consumers=[
+            gei.Consumer(f"c{crra}", np.exp(rng.normal(0, 0.2, nodes)), {"crra": crra}, discount=0.95, holdings={"stock": 0.5})
+            for crra in (2, 4)
+        ],
+        assets=[gei.Asset("bond", 1, rollover=True, short_limit=1), gei.Asset("stock", rng.uniform(0.2, 1, nodes - 1), short_limit=0)],
+    )
+
+
+def activities(goods: int, count: int, seed: int = 0) -> gei.Economy:
+    """A tenth of the goods are factors. Each activity makes one good from two factors and three other goods."""
+    rng = np.random.default_rng(seed)
+    factors = goods // 10
+    made = goods - factors
+    firms = []
+    for f in range(count):
+        activity = np.zeros(goods)
+        activity[rng.choice(made, 3, replace=False)] = -rng.uniform(0, 0.2, 3)
+        activity[made + rng.choice(factors, 2, replace=False)] = -rng.uniform(0.2, 1, 2)
+        activity[f % made] = rng.uniform(1, 2)
+        firms.append(gei.Firm(f"sector{f}", activity=activity))
+    consumers = [
+        gei.Consumer(f"c{h}", np.append(np.zeros(made), rng.uniform(5, 20, factors)), gei.CobbDouglas(rng.uniform(0.2, 1, goods)))
+        for h in range(3)
+    ]
+    return gei.Economy(goods=goods, consumers=consumers, firms=firms)
