@@ -26,7 +26,9 @@ RUNAWAY = 1e6  # natural sizes
 def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max_iterations: int = 100) -> Run:
     smoothed = Smoothed(system, start)
     f = system.residual(start) / system.row_scale
-    t = float(np.clip(0.1 * min(smoothed.natural_error(start, f), 1.0) ** 2, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
+    error = min(smoothed.natural_error(start, f), 1.0)
+    # Close to a solution, smoothing would only have to be taken away again.
+    t = float(np.clip(0.1 * error**2 * min(1, error / 0.1) ** 4, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
     point = smoothed.near(start, t, f)
     return descend(smoothed, point, monitor, tolerance, max_iterations)[0]
 
@@ -39,11 +41,11 @@ def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float
     slopes: Slopes | None = smoothed.slopes(point)
     sizes = slopes.sizes  # type: ignore[union-attr]
     recent: deque[float] = deque(maxlen=3)
-    cut, length, moved = 0.1, 0.0, 0.0
+    cut, length, moved = 0.1 if len(smoothed.paired) else 0.01, 0.0, 0.0
     best, record, idle = (np.inf, point), np.inf, 0
     for iteration in range(max_iterations + 1):
         residual = float(np.abs(point.h / sizes).max())
-        pulled = point.t * np.abs(smoothed.pull * (smoothed.variables(point.y, point.t)[1] - smoothed.anchor)).max()
+        pulled = point.t * np.abs(point.away).max()
         error = residual if floor else max(residual, point.gap, pulled)
         monitor.record(iteration, error, point.z, smoothing=point.t, step=length)
         # A small error can hide a large step where the problem is ill-conditioned.

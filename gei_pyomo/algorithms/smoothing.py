@@ -26,7 +26,7 @@ class Point:
     y: Array
     t: float
     z: Array
-    f: Array  # F(z), in natural sizes
+    away: Array  # from the anchor, times its pull
     h: Array
     gap: float  # the furthest that a variable and its row both are from zero
 
@@ -108,19 +108,19 @@ class Smoothed:
     def at(self, y: Array, t: float) -> Point:
         z, levels, slack, gap = self.variables(y, t)
         f = self.system.residual(z) / self.system.row_scale
-        h = f + t * self.pull * (levels - self.anchor)
+        away = self.pull * (levels - self.anchor)
+        h = f + t * away
         h[self.paired] -= slack
-        return Point(y, t, z, f, h, gap)
+        return Point(y, t, z, away, h, gap)
 
     @np.errstate(all="ignore")
     def slopes(self, point: Point) -> Slopes:
         system, y, t = self.system, point.y, point.t
         jacobian = system.jacobian(point.z)
-        levels = self.variables(y, t)[1]
         columns, diagonal = system.scale.copy(), t * self.pull
         grown = np.exp(y[self.fenced])
         columns[self.fenced] = self._span * grown / (1 + self._crowding * grown) ** 2
-        by_t = self.pull * (levels - self.anchor)
+        by_t = point.away.copy()
         if len(self.paired):
             free = y[self.paired]
             root_below, root_above, up, down = self._branches(free, t)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,17 +13,46 @@ from gei_pyomo.economy import formula
 from gei_pyomo.arrays import Array
 from gei_pyomo.economy.formula import Node, Symbol
 
+_BLOCK = 128  # points per call. Setting up a larger map costs more than the calls that it saves.
+
+
+def _mapped(function: Any, count: int) -> Any:
+    """The function across `count` points. The last few are kept on it, as making one is slow."""
+    if count == 1:
+        return function
+    kept = vars(function).setdefault("mapped", {})
+    if (mapped := kept.get(count)) is None:
+        if len(kept) > 8:
+            kept.clear()
+        mapped = kept[count] = function.map(count)
+    return mapped
+
+
+def bound(function: Any, points: Array) -> Callable[[], Array]:
+    """As `call`, for a few points that change in place. Each result overwrites the last."""
+    out = np.empty((len(points), function.nnz_out(0)))
+    if len(points) > _BLOCK or not (points.size and out.size):
+        return lambda: call(function, points, out)
+    buffer, run = _mapped(function, len(points)).buffer()
+    buffer.set_arg(0, memoryview(points))
+    buffer.set_res(0, memoryview(out))
+    return lambda alive=(buffer, points): run() or out  # type: ignore[misc]
+
 
 def call(function: Any, points: Array, out: Array | None = None) -> Array:
     """Apply a CasADi function of one vector to each row of `points`, without copies."""
     points = np.ascontiguousarray(points, dtype=float)
     if out is None:
         out = np.empty((len(points), function.nnz_out(0)))
-    if out.size:
-        buffer, run = (function if len(points) == 1 else function.map(len(points))).buffer()
+    buffers: dict[int, Any] = {}
+    for first in range(0, len(points) if out.size else 0, _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        if (count := len(out[rows])) not in buffers:
+            buffers[count] = _mapped(function, count).buffer()
+        buffer, run = buffers[count]
         if points.size:
-            buffer.set_arg(0, memoryview(points))
-        buffer.set_res(0, memoryview(out))
+            buffer.set_arg(0, memoryview(points[rows]))
+        buffer.set_res(0, memoryview(out[rows]))
         run()
     return out
 

@@ -27,7 +27,8 @@ class Markets:
     def __init__(self, data: Stacked, outcome: Outcome) -> None:
         self.data, self.outcome = data, outcome
         self.returns = data.returns(outcome.prices, outcome.asset_prices)
-        self.gross_returns = data.gross_returns(outcome.prices, outcome.asset_prices)
+        signed = data.payoffs.min(initial=0) < 0 or outcome.asset_prices[1:].min(initial=0) < 0
+        self.gross_returns = data.gross_returns(outcome.prices, outcome.asset_prices) if signed else self.returns
         self.quantities = np.maximum(data.supply, np.tensordot(data.counts, outcome.consumption, 1))
         self.income = (outcome.prices * self.quantities).sum(axis=1) / data.counts.sum()  # per person
 

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from gei_pyomo.arrays import Array
 from gei_pyomo.economy.formula import Symbol
 from gei_pyomo.economy.stacked import Stacked
+
+
+@lru_cache(maxsize=64)
+def _constant(value: float, shape: tuple[int, ...]) -> Array:
+    return np.broadcast_to(value, shape)
 
 
 @dataclass
@@ -39,7 +45,7 @@ class Outcome:
 
         def table(shape: tuple[int, ...], used: object, value: float = 0.0) -> Array:
             # An unused table takes no memory, which matters with a million states.
-            return np.full(shape, value) if used else np.broadcast_to(value, shape)
+            return np.full(shape, value) if used else _constant(value, shape)
 
         return cls(
             prices=np.zeros((nodes, goods)),

@@ -48,6 +48,9 @@ def cheapest(cohort: Cohort, prices: Array) -> tuple[Array, Array]:
     p = prices[None, :, cohort.wanted]
     weights = cohort.weights[:, None, cohort.wanted]
     a = weights / weights.sum(axis=2, keepdims=True)
+    if p.shape[2] == 1:
+        cost = (p * {"leontief": weights, "linear": 1 / weights}.get(cohort.kind, a))[..., 0]
+        return cost, np.broadcast_to(1.0 * cohort.wanted, (*cost.shape, len(cohort.wanted)))
     if cohort.kind == "leontief":
         cost, spent = (p * weights).sum(axis=2), p * weights
     elif cohort.kind == "linear":
@@ -73,7 +76,8 @@ def curve(kind: str, number: Any, c: Array, order: int = 0) -> Array:
         return -((-number) ** order) * np.exp(-number * c) / number
     if order == 0:
         return np.log(c) if kind == "log" else c ** (1 - number) / (1 - number)
-    return c**-number if order == 1 else -number * c ** (-number - 1)
+    slope = np.exp(-number * np.log(c)) if np.all(number) else c**-number  # much faster than a power
+    return slope if order == 1 else -number * slope / c
 
 
 def smooth_utility(cohort: Cohort, externals: Mapping[Symbol, float], members: Any = np.s_[:, None]) -> Smooth:

@@ -35,6 +35,10 @@ class Unknown:
     interior: Any = False  # never at a bound, so its condition is an equation
     anchored: bool = True  # may be pulled towards its start to make the problem easier
 
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.mask))
+
     def spread(self, values: Any) -> Array:
         """The entries that exist, from values that broadcast to the whole table."""
         full = np.empty(self.mask.shape, dtype=np.asarray(values).dtype)
@@ -61,9 +65,9 @@ class Part:
 
     def __init__(self, kind: str, source: Any, size: int, key: Hashable, unknowns: list[Unknown], knowns: list[Known]) -> None:
         self.kind, self.source, self.size = kind, source, size
-        self.unknowns = [u for u in unknowns if u.mask.any()]
+        self.unknowns = [u for u in unknowns if u.count]
         self.knowns = [k for k in knowns if k.values.size and (k.mask is None or k.mask.any())]
-        self.width = sum(int(u.mask.sum()) for u in self.unknowns)
+        self.width = sum(u.count for u in self.unknowns)
         self.index = np.zeros((size, 0), dtype=int)  # where each member's variables stand in the system
         self._key = key
 
@@ -83,7 +87,7 @@ class Part:
         """Each family of variables, with its places in the system by member."""
         start = 0
         for unknown in self.unknowns:
-            stop = start + np.count_nonzero(unknown.mask)
+            stop = start + unknown.count
             yield unknown, self.index[:, start:stop]
             start = stop
 

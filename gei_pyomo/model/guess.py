@@ -35,6 +35,11 @@ class Guess:
         outcome.consumption[:] = self.quantities
         self._plan_production()
         prices = self._prices() if prices is None else np.maximum(prices, 1e-9 * (prices * self.quantities).sum(axis=1, keepdims=True) / self.quantities) + ~data.spot[:, None]
+        made = (data.supply == 0) & (data.activity_matrix[data.activities] > 0).any(axis=0)
+        if made.any() and not made.all():  # the made goods are worth about as much as their inputs
+            worth = prices * self.quantities
+            self.quantities = np.where(made, worth[~made].sum() / made.sum() / prices, self.quantities)
+            self._run_activities()
         if rng is not None:
             prices = prices * np.exp(spread * rng.standard_normal(prices.shape))
         outcome.prices[:] = prices / (prices * self.quantities).sum(axis=1, keepdims=True) * data.spot[:, None]
@@ -66,13 +71,18 @@ class Guess:
         usual = positive_or(usual, np.exp(np.log(usual[usual > 0]).mean()) if usual.any() else 1.0)
         return np.where(supply > 0, supply, usual)
 
+    def _run_activities(self) -> None:
+        """The makers of a good share its market, as far as their inputs reach."""
+        matrix = self.data.activity_matrix
+        rivals = np.where(matrix > 0, (matrix > 0).sum(axis=0), 1)
+        self.levels = positive_or((self.people * self.quantities[0] / rivals / np.abs(matrix)).min(axis=1), 1.0)
+        plain = self.data.activities | ~self.outcome.netputs.any(axis=1)
+        self.outcome.netputs[plain] = (self.levels[:, None] * matrix)[plain]
+
     def _plan_production(self) -> None:
         data, outcome = self.data, self.outcome
         totals = self.people * self.quantities[0]
-        matrix = data.activity_matrix
-        users = np.maximum((matrix != 0).sum(axis=0), 1)
-        self.levels = positive_or(np.where(matrix != 0, totals / users / np.abs(matrix), np.inf).min(axis=1), 1.0)
-        outcome.netputs[:] = self.levels[:, None] * matrix
+        self._run_activities()
         others = np.flatnonzero(~data.activities)
         for f in others:
             firm = Technology(data, f, outcome)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gei_pyomo.economy import limits
-from gei_pyomo.arrays import Array
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.rules import goods_of
 from gei_pyomo.economy.stacked import Cohort, Stacked
@@ -52,6 +51,7 @@ class Layout:
         self.markets = self._markets()
         self.parts = [*self.agents, self.markets]
         self._place()
+        self._flags: dict[str, Array] = {}
 
     def _baskets(self, numeraire: bool) -> tuple[Array, Array]:
         """What costs 1 at each node, and today where only assets trade."""
@@ -80,11 +80,13 @@ class Layout:
 
     def flags(self, name: str) -> Array:
         """An attribute of the unknowns, such as "lower", for every variable of the system."""
-        values = np.empty(self.size, dtype=float if name in ("lower", "upper") else bool)
-        for part in self.parts:
-            for unknown, columns in part.columns():
-                values[columns] = unknown.spread(getattr(unknown, name))
-        return values
+        if name not in self._flags:
+            values = np.empty(self.size, dtype=float if name in ("lower", "upper") else bool)
+            for part in self.parts:
+                for unknown, columns in part.columns():
+                    values[columns] = unknown.spread(getattr(unknown, name))
+            self._flags[name] = frozen(values)
+        return self._flags[name]
 
     def _consumers(self, cohort: Cohort) -> Part:
         data, tree, members = self.data, self.data.tree, cohort.members
@@ -145,7 +147,9 @@ class Layout:
         return self._part("consumer", cohort, cohort.size, (self.consumer_model, cohort.key[0], cohort.key[-1]), unknowns, knowns)
 
     def _part(self, kind: str, source: Any, size: int, key: Any, unknowns: list[Unknown], knowns: list[Known]) -> Part:
-        return Part(kind, source, size, key, [replace(u, mask=self.kept(u)) for u in unknowns], knowns)
+        for unknown in unknowns:
+            unknown.mask = self.kept(unknown)
+        return Part(kind, source, size, key, unknowns, knowns)
 
     def kept(self, unknown: Unknown) -> Array:
         """Which of a family's variables the model has. Smaller forms substitute some out."""

@@ -11,7 +11,7 @@ from gei_pyomo.model.layout import Layout
 
 def without_corners(layout: Layout) -> Array:
     """Which variables are positive if everyone spends at every node and nobody is satiated."""
-    interior = layout.flags("interior")
+    interior = layout.flags("interior").copy()
     priced = np.zeros(layout.basket.shape, dtype=bool)
     for part in layout.consumers:
         cohort = part.source

@@ -76,13 +76,13 @@ def least_norm_portfolios(data: Stacked, outcome: Outcome) -> None:
     free = np.flatnonzero(frictionless(data))
     if not len(free):
         return
-    returns = data.returns(outcome.prices, outcome.asset_prices)
-    gross = data.gross_returns(outcome.prices, outcome.asset_prices)
+    returns, gross = data.returns(outcome.prices, outcome.asset_prices), None
     for t, children in enumerate(data.tree.children):
         at = np.s_[:] if data.tree.two_dates else children - 1
         columns = returns[at] if len(free) == returns.shape[1] else returns[at][:, free]
         if _clearly_independent(columns):
             continue
+        gross = data.gross_returns(outcome.prices, outcome.asset_prices) if gross is None else gross
         sizes = positive_or(np.linalg.norm(gross[at][:, free], axis=0), 1.0)
         _, values, directions = np.linalg.svd(np.linalg.qr(columns / sizes, mode="r"))
         idle = np.linalg.qr((directions[(values > _RANK).sum() :] / sizes).T)[0]

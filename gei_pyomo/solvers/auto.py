@@ -60,10 +60,12 @@ def _reduced(search: Search) -> Equilibrium | None:
 
 
 def attempts(search: Search, options: AutoOptions) -> Iterator[tuple[GroupedSystem, Run]]:
-    data, system, monitor, accuracy = search.data, search.system, search.monitor, search.accuracy
+    data, monitor, accuracy = search.data, search.monitor, search.accuracy
     if search.start is not None:
         _begin(search, "newton from the given start")
-        yield system, newton(system, search.first_point(system), monitor, accuracy)
+        system, start = search.warm() or (search.system, search.first_point(search.system))
+        yield system, newton(system, start, monitor, accuracy)
+    system = search.system
     _begin(search, "newton")
     yield system, newton(system, system.scaling.start, monitor, accuracy)
     _begin(search, "path")

@@ -74,7 +74,7 @@ class DemandFunction:
                 excess += np.tensordot(cohort.counts, gained - used, 1)
             if ledger.passed:
                 return outcome, excess[data.first :]
-        where = self.replies.failed if z is None else next(p for name, p in ledger.places.items() if not ledger.errors[name] <= _TOLERANCE)
+        where = self.replies.failed if z is None else next(iter(ledger.places.values()))
         raise GeiError(f"No demand was found at these prices ({where}). They may allow arbitrage, make a wanted good free, or leave a consumer satiated.")
 
 

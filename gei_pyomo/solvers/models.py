@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from gei_pyomo.arrays import Array
 from gei_pyomo.economy.economy import Economy
@@ -83,13 +84,15 @@ def construct(data: Stacked, form: Form, numeraire: bool, start: Outcome | str |
     form.require(data)
     layout = form.layout(data, Guess(data), numeraire=numeraire)
     scaling = Scaling(layout)
-    model, conditions = whole_model(layout)
+    with PauseGC():
+        model, conditions = whole_model(layout)
     z = scaling.start if start is None else paper_start(layout) if isinstance(start, str) else scaling.point(start, 1e-9)
     columns = (z, scaling.scale, scaling.row_scale, scaling.interior, scaling.anchored)
     for condition, numbers in zip(conditions, zip(*(column.tolist() for column in columns), strict=True), strict=True):
         condition.start, condition.scale, condition.row_scale, condition.interior, condition.anchored = numbers
     forms.annotate(model, conditions)
-    form.state(model, conditions)
+    with PauseGC():
+        form.state(model, conditions)
     model._gei_origin = Origin(scaling)
     return model
 

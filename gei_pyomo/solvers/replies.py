@@ -128,7 +128,7 @@ class Replies:
             ledger.add("optimality", np.where(sated, 0, margins.bundle_error), "{} at {}", cohort.consumers, data.economy.nodes)
         if not ledger.passed:
             self.failures += 1
-            self.failed = next(place for name, place in ledger.places.items() if not ledger.errors[name] <= _ACCEPTED)
+            self.failed = next(iter(ledger.places.values()))
             return None
         implied = self.system.scaling.inside(pack(self.layout, lambda part: quantities(self.layout, part, outcome, markets)), 1e-12)
         implied[self.layout.markets.index[0]] = z[self.layout.markets.index[0]]

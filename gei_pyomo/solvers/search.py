@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,6 +33,8 @@ from gei_pyomo.solvers.centring import centre, may_be_indifferent
 from gei_pyomo.systems.grouped import GroupedSystem
 
 _ITERATES = 2000  # numbers per iterate, past which the history keeps only errors
+_REMEMBERED = 20_000  # unknowns
+_solved_on: WeakKeyDictionary[Equilibrium, tuple[GroupedSystem, Array]] = WeakKeyDictionary()
 
 
 def require_economy(economy: object) -> Stacked:
@@ -46,11 +49,15 @@ def checked_tolerance(tolerance: object) -> float:
     return value
 
 
+def _shape(data: Stacked) -> tuple[Any, ...]:
+    economy = data.economy
+    return data.first, data.endowments.shape, data.outstanding.shape, len(economy.firms), len(economy.shared_constraints), max(c.flows.shape[1] for c in data.cohorts)
+
+
 def start_outcome(data: Stacked, start: Any) -> Outcome:
     """A user's start: an equilibrium, a result file, or some of its tables. The rest is guessed."""
     if isinstance(start, Equilibrium):
-        theirs = stacked(start.economy)
-        if (theirs.first, [a.shape for a in vars(start._outcome).values()]) == (data.first, [a.shape for a in vars(Outcome.empty(data)).values()]):
+        if _shape(stacked(start.economy)) == _shape(data):
             return start._outcome
         raise InputError("start: that equilibrium is of an economy with other goods, nodes, agents or assets.")
     if isinstance(start, str) and not start.lower().endswith(".json"):
@@ -91,6 +98,7 @@ class Search:
         self.accuracy = max(min(1e-3 * self.tolerance, 1e-10), 1e-15)  # what the algorithms aim for
         self.paper_start = isinstance(start, str) and start == "paper"
         self.start = None if start is None or self.paper_start else start_outcome(self.data, start)
+        self._known = _solved_on.get(start) if isinstance(start, Equilibrium) else None
         self.misses: list[Miss] = []
         self.notes: list[str] = []
         self.advice = ""
@@ -158,7 +166,16 @@ class Search:
         return None
 
     def offer_run(self, system: GroupedSystem, run: Run) -> Equilibrium | None:
-        return self.offer(readings(system.layout, system.scaling, run.z, self.tolerance))
+        found = self.offer(readings(system.layout, system.scaling, run.z, self.tolerance))
+        if found and not self.notes and len(run.z) <= _REMEMBERED:
+            _solved_on[found] = (system, run.z)
+        return found
+
+    def warm(self) -> tuple[GroupedSystem, Array] | None:
+        """The system and point that the start was found on, for this economy, if they are known and fit."""
+        system, z = self._known or (None, None)
+        neighbour = system and system.neighbour(self.data)
+        return (neighbour, neighbour.scaling.inside(z, 1e-12)) if neighbour and z is not None else None
 
     def failure(self, diagnosis: Diagnosis | None = None) -> NoEquilibriumFound:
         diagnosis = diagnosis or diagnose_failure(self.data, self.misses, self.advice)

@@ -17,6 +17,7 @@ from gei_pyomo.model.arrow import arrow_economy
 from gei_pyomo.results.certificate import CHECK_TOLERANCE, SOLVE_TOLERANCE
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
+from gei_pyomo.systems.parallel import own_threads
 
 METHODS = ("auto", "newton", "barrier", "ipopt", "path", "homotopy", "walrasian")
 _PAPER_STARTS = ("barrier", "homotopy")
@@ -52,7 +53,7 @@ def solve(
     run = module.run if own else partial(module.run, solver=solver)
     found: Equilibrium | None = None
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), own_threads(search.data.endowments.size):
             if start is None and solver != "walrasian" and (arrow := arrow_economy(search.data)):
                 with suppress(NotSpanned):
                     found = run(ArrowSearch(search, arrow), given)

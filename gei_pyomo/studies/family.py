@@ -51,15 +51,11 @@ class Family:
 
     def _member(self, s: float) -> Smoothed | None:
         """None where the economy is not valid, or has other variables than the rest."""
-        reference = self.reference
         try:
-            layout = Layout(stacked(self.economy_at(s)), reference.layout.guess, redundant=reference.layout.redundant)
+            system = self.reference.neighbour(stacked(self.economy_at(s)))
         except InputError:
             return None
-        if layout.size != reference.layout.size or not np.array_equal(layout.flags("interior"), reference.interior):
-            return None
-        system = GroupedSystem(layout, reference.scaling)
-        return Smoothed(system, reference.scaling.start, 0.0) if np.array_equal(np.isfinite(system.lower), np.isfinite(reference.lower)) else None
+        return None if system is None else Smoothed(system, self.reference.scaling.start, 0.0)
 
     def locate(self, eq: Equilibrium, s: float, t: float) -> Array | None:
         """The y of an equilibrium of the member at s."""

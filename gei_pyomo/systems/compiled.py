@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, value
 
 from gei_pyomo.arrays import Array
@@ -42,7 +43,8 @@ class Compiled:
         kept = getattr(model, "_gei_compiled", None)
         compiled: Compiled | None = kept.compiled if kept else None
         if compiled is None or not compiled._is_current(model):
-            compiled = cls(model)
+            with PauseGC():
+                compiled = cls(model)
             model._gei_compiled = _Kept(compiled)
         for v in compiled.variables:
             if not v.is_continuous():
@@ -55,7 +57,7 @@ class Compiled:
         objects = [*constraints, *(c.expr for c in constraints + objectives), *(side for pair in pairs for side in pair._args)]
         leaves = self.variables + self.parameters + [row.variable for row in self.released]
         bounds = [row.variable.bounds == (_number(row.lower), _number(row.upper)) or row.variable.bounds for row in self.rows[: self.pairs]]
-        return objects + [named.expr for named, _ in self._named], [[leaf.is_fixed() for leaf in leaves], [o.sense for o in objectives], bounds]
+        return objects + [named.expr for named in self._named], [[leaf.is_fixed() for leaf in leaves], [o.sense for o in objectives], bounds]
 
     def _is_current(self, model: Any) -> bool:
         objects, states = self._describe(model)

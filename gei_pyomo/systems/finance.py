@@ -19,7 +19,8 @@ from gei_pyomo.errors import NotApplicable
 from gei_pyomo.model.readout import reported
 from gei_pyomo.model.reduced import require_finance
 from gei_pyomo.model.spanning import redundant_at
-from gei_pyomo.systems.matrices import DENSE, Batch, Matrix, Pattern
+from gei_pyomo.systems.matrices import DENSE, Matrix
+from gei_pyomo.systems.bordered import Batch, Pattern
 from gei_pyomo.systems.parallel import in_chunks
 from gei_pyomo.systems.system import System
 
@@ -41,7 +42,8 @@ class FinanceSystem(System):
         self.redundant = redundant_at(data, payoffs)[0]
         self.basis = self._basis(payoffs)  # the portfolio of the economy's assets behind each of ours
         self.payoffs = np.empty((self.basis.shape[1], data.tree.size))  # by our asset and node
-        self.payoffs[:, 0], self.payoffs[:, 1:] = 0, self.basis.T @ payoffs.T
+        self.payoffs[:, 0] = 0
+        np.matmul(self.basis.T, payoffs.T, out=self.payoffs[:, 1:])
         self.payoffs[0, 0] = not data.first
         self.people, self.assets = people, assets = len(data.counts), len(self.payoffs)
         self.wealth = positive_or(self.income[:, data.first :].mean(axis=1), 1.0)
@@ -65,7 +67,7 @@ class FinanceSystem(System):
 
     def _basis(self, payoffs: Array) -> Array:
         data, kept = self.data, np.flatnonzero(~self.redundant)
-        sizes = positive_or(np.sqrt(np.einsum("s,sj,sj->j", data.economy.probabilities, payoffs, payoffs)), 1.0)
+        sizes = positive_or(np.sqrt(np.diag(payoffs.T @ payoffs) / len(payoffs)), 1.0)
         basis = np.diag(1 / sizes)[:, kept]
         if not data.first:
             return np.column_stack([np.zeros(len(sizes)), basis])

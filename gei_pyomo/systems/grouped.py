@@ -9,22 +9,24 @@ from functools import cached_property
 from threading import Lock
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, ConcreteModel
 
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model import kkt
 from gei_pyomo.model.assemble import agent_problem, summed
 from gei_pyomo.model.fields import Part
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.markets import Markets
 from gei_pyomo.model.scaling import Scaling
+from gei_pyomo.systems.bordered import Batch, Pattern, worth_batching
 from gei_pyomo.systems.kernel import Kernel
-from gei_pyomo.systems.matrices import DENSE, Batch, Matrix, Pattern
+from gei_pyomo.systems.matrices import DENSE, Matrix
 from gei_pyomo.systems.system import System
 from gei_pyomo.systems.translate import Translator
 
 _KEPT = 64  # compiled blocks
-_LARGEST_BATCHED = 400  # unknowns of a block and its border, past which sparse factors are cheaper
 
 
 @dataclass
@@ -48,7 +50,7 @@ def forget_compiled() -> None:
 
 def templates(layout: Layout) -> list[Template]:
     markets, found = None, []
-    with _lock:
+    with _lock, PauseGC():
         for part in layout.parts:
             key = (layout.markets.key, part.key)
             if key not in _templates:
@@ -74,7 +76,7 @@ def _compile(markets: Markets, common: Part, part: Part) -> Template:
         rows = [conditions[id(variable)] for variable in own]
     sums = summed(supply)
     translator = Translator(own)
-    kernel = Kernel(rows + list(sums.values()), translator)
+    kernel = Kernel(rows + list(sums.values()), translator, reused=part.size > 200)
     place = {id(v): i for i, v in enumerate(common.variables(model))}
     number = {id(p): i for i, p in enumerate(parameters + common.parameters(model))}
     return Template(
@@ -99,8 +101,20 @@ class _Group:
         numbers = self.points[:, n + m :]
         numbers[:, is_mine] = part.numbers[:, template.parameters[is_mine]]
         numbers[:, ~is_mine] = markets.numbers[0, template.parameters[~is_mine] - mine]
+        self._bound = self.kernel.bind(self.points) if self.size < 100 else None
 
-    def at(self, z: Array) -> Array:
+    def values(self, z: Array) -> Array:
+        points = self._at(z)
+        return self._bound[0]() if self._bound else self.kernel.values(points)
+
+    def entries(self, z: Array, out: Array) -> None:
+        points = self._at(z)
+        if self._bound:
+            out[:] = self._bound[1]().ravel()
+        else:
+            self.kernel.entries(points, out.reshape(self.size, -1))
+
+    def _at(self, z: Array) -> Array:
         n = self.own.shape[1]
         self.points[:, :n] = z[self.own]
         self.points[:, n : n + len(self.variables)] = z[self.variables]
@@ -113,7 +127,7 @@ class _Group:
 
     def batch(self, entries: slice) -> Batch | None:
         n, border = self.own.shape[1], np.union1d(self.rows, self.variables)
-        if self.size < 4 or not n or n + len(border) > _LARGEST_BATCHED:
+        if not n or not worth_batching(self.size, n + len(border)):
             return None
         rows, columns = (
             np.concatenate([np.arange(n), n + np.searchsorted(border, shared)])[local]
@@ -128,14 +142,29 @@ class GroupedSystem(System):
     def __init__(self, layout: Layout, scaling: Scaling | None = None) -> None:
         self.layout = layout
         self.scaling = sizes = scaling or Scaling(layout)
-        self.lower, self.upper = (sizes.lower, sizes.upper) if scaling is None else (layout.flags("lower"), layout.flags("upper"))
+        self.lower, self.upper = layout.flags("lower"), layout.flags("upper")
         self.interior, self.anchored, self.scale, self.row_scale = sizes.interior, sizes.anchored, sizes.scale, sizes.row_scale
         self._groups = [_Group(t, part, layout.markets) for t, part in zip(templates(layout), layout.parts, strict=True)]
+
+    def neighbour(self, data: Stacked) -> GroupedSystem | None:
+        """The system of a like economy, in this one's sizes and units. None if its variables differ."""
+        old = self.layout
+        if (data.endowments.shape, data.outstanding.shape, data.first) != (old.data.endowments.shape, old.redundant.shape, old.data.first):
+            return None
+        layout = Layout(data, old.guess, redundant=old.redundant)
+        same = layout.size == old.size and np.array_equal(layout.flags("interior"), self.interior)
+        if not (same and np.array_equal(np.isfinite(layout.flags("lower")), np.isfinite(self.lower))):
+            return None
+        system = GroupedSystem(layout, self.scaling)
+        pairs = zip(system._groups, self._groups, strict=False)
+        if len(system._groups) == len(self._groups) and all(a.kernel is b.kernel and np.array_equal(a.own, b.own) for a, b in pairs):
+            system._pattern = self._pattern
+        return system
 
     def residual(self, z: Array) -> Array:
         total = np.zeros(len(z))
         for group in self._groups:
-            values, n = group.kernel.values(group.at(z)), group.own.shape[1]
+            values, n = group.values(z), group.own.shape[1]
             total[group.own] = values[:, :n]
             total[group.rows] += values[:, n:].sum(axis=0)
         return total
@@ -144,7 +173,7 @@ class GroupedSystem(System):
         pattern, slices = self._pattern
         values = np.empty(len(pattern.rows))
         for group, entries in zip(self._groups, slices, strict=True):
-            group.kernel.entries(group.at(z), values[entries].reshape(group.size, -1))
+            group.entries(z, values[entries])
         return pattern.matrix(values)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,28 +10,27 @@ import casadi
 import numpy as np
 
 from gei_pyomo.arrays import Array
-from gei_pyomo.economy.calculus import call
-from gei_pyomo.errors import NotApplicable
+from gei_pyomo.economy.calculus import bound, call
 from gei_pyomo.systems.parallel import in_chunks
 from gei_pyomo.systems.translate import Translator, add
 
 _LONG_SUM = 24
+_SEARCHED = 5000  # nodes, past which that search takes longer than it saves
 
 
 class Kernel:
     """A point is a row of an array: the variables, then the parameters."""
 
-    def __init__(self, rows: Sequence[Any], translator: Translator) -> None:
-        try:
-            terms = [list(translator.terms(row)) for row in rows]
-        except RecursionError:
-            raise NotApplicable("The model has an expression that is nested too deeply.") from None
-        sums = [add(row) for row in terms]
+    def __init__(self, rows: Sequence[Any], translator: Translator, reused: bool = False) -> None:
+        """A kernel that is `reused` across many points is worth searching for repeated subexpressions."""
+        terms = [translator.terms(row) for row in rows]
+        sums = [add(*row) for row in terms]
+        self._options = {"cse": reused and translator.size < _SEARCHED}
         self.x, self.p = translator.symbols(translator.variables), translator.symbols(translator.parameters)
         self.rows = casadi.vcat([casadi.SX(0, 1), *sums])
         self._pieces = [row if len(row) > _LONG_SUM else [total] for row, total in zip(terms, sums, strict=True)]
         self._point = casadi.vertcat(self.x, self.p)
-        self._values = casadi.Function("values", [self._point], [casadi.densify(self.rows)], {"cse": True})
+        self._values = casadi.Function("values", [self._point], [casadi.densify(self.rows)], self._options)
 
     @cached_property
     def jacobian(self) -> Any:
@@ -52,7 +51,11 @@ class Kernel:
 
     @cached_property
     def _entries(self) -> Any:
-        return casadi.Function("entries", [self._point], [self.jacobian], {"cse": True})
+        return casadi.Function("entries", [self._point], [self.jacobian.nz[:]], self._options)
+
+    def bind(self, points: Array) -> tuple[Callable[[], Array], Callable[[], Array]]:
+        """`values` and `entries` for a few points that change in place, with less overhead per call."""
+        return bound(self._values, points), bound(self._entries, points)
 
     def values(self, points: Array) -> Array:
         return _across(self._values, points, np.empty((len(points), self.rows.numel())))
@@ -62,5 +65,5 @@ class Kernel:
 
 
 def _across(function: Any, points: Array, out: Array) -> Array:
-    in_chunks(lambda rows: call(function, points[rows], out[rows]), len(points), out.shape[1])
+    in_chunks(lambda rows: call(function, points[rows], out[rows]), len(points), points.shape[1] + out.shape[1])
     return out

@@ -5,12 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
 _CHUNK = 2**18  # numbers per piece
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(_CORES)
 
 
 def in_chunks(work: Callable[[slice], Result], rows: int, width: int) -> list[Result]:
@@ -18,6 +26,27 @@ def in_chunks(work: Callable[[slice], Result], rows: int, width: int) -> list[Re
     pieces = min(rows, -(-rows * width // _CHUNK))
     if pieces <= 1:
         return [work(slice(0, rows))]
-    step = -(-rows // pieces)
-    with ThreadPoolExecutor(min(_CORES, 8)) as pool:
-        return list(pool.map(work, (slice(i, i + step) for i in range(0, rows, step))))
+    step = -(-rows // (pieces + pieces % 2))
+    waiting, results = iter(range(0, rows, step)), {}
+
+    def drain() -> None:
+        for first in waiting:
+            results[first] = work(slice(first, first + step))
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(_CORES - 1)]
+    drain()
+    for helper in helpers:
+        helper.result()
+    return [results[first] for first in range(0, rows, step)]
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def own_threads(size: int) -> AbstractContextManager[Any]:
+    """Idle BLAS threads spin, and would take the cores from ours. A small problem starts neither."""
+    return _libraries().limit(limits=1, user_api="blas") if size > 2000 else nullcontext()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import casadi
@@ -12,12 +13,29 @@ from pyomo.core.expr.numvalue import native_numeric_types
 
 from gei_pyomo.errors import NotApplicable
 
-SX = casadi.SX
-_BINARY = (
-    (nodes.ProductExpression, casadi.OP_MUL),
-    (nodes.DivisionExpression, casadi.OP_DIV),
+# These skip the overload resolution behind CasADi's operators, which costs several times as much.
+_unary, _binary = casadi.SX.unary, casadi.SX.binary
+_FUNCTIONS = {
+    name: partial(_unary, getattr(casadi, f"OP_{name.upper()}"))
+    for name in ("log", "exp", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+} | {"abs": casadi.fabs, "log10": casadi.log10}
+
+
+def add(*terms: Any) -> Any:
+    total = terms[0] if terms else casadi.SX(0.0)
+    for term in terms[1:]:
+        total = _binary(casadi.OP_ADD, total, term)
+    return total
+
+
+_OPERATIONS: tuple[tuple[Any, Callable[..., Any]], ...] = (
+    (nodes.ProductExpression, partial(_binary, casadi.OP_MUL)),
+    (nodes.DivisionExpression, partial(_binary, casadi.OP_DIV)),
+    (nodes.PowExpression, partial(_binary, casadi.OP_POW)),
+    (nodes.NegationExpression, partial(_unary, casadi.OP_NEG)),
+    (nodes.SumExpression, add),
+    (nodes.Expr_ifExpression, casadi.if_else),
 )
-_FUNCTIONS = "log log10 exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 
 
 class Translator:
@@ -26,84 +44,72 @@ class Translator:
     def __init__(self, variables: Sequence[Any] = ()) -> None:
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
-        self.named: list[tuple[Any, Any]] = []  # named expressions, with what they held
+        self.named: list[Any] = []
         self._seen: dict[int, Any] = {}
         self._alive: list[Any] = []  # an id stays unique only while its object lives
+        self._operations: dict[type, Callable[..., Any]] = {}
         self._constants: dict[float, Any] = {}
-        self._rules: dict[type, Callable[[Any], Any]] = {}
         for variable in variables:
             self(variable)
 
+    @property
+    def size(self) -> int:
+        return len(self._seen)
+
     def symbols(self, leaves: Sequence[Any]) -> Any:
-        return casadi.vcat([SX(0, 1), *(self._seen[id(leaf)] for leaf in leaves)])
+        return casadi.vcat([casadi.SX(0, 1), *(self._seen[id(leaf)] for leaf in leaves)])
 
-    def __call__(self, node: Any) -> Any:
-        kind = node.__class__
-        if kind in native_numeric_types:
-            if node not in self._constants:
-                self._constants[node] = SX(float(node))
-            return self._constants[node]
-        result = self._seen.get(id(node))
-        if result is None:
-            rule = self._rules.get(kind) or self._rules.setdefault(kind, self._rule(node))
-            result = self._seen[id(node)] = rule(node)
+    def __call__(self, root: Any) -> Any:
+        """Without recursion, as sums of parameters nest as deep as they are long."""
+        seen, stack = self._seen, [root]
+        while stack:
+            node = stack.pop()
+            if id(node) in seen:
+                continue
+            if node.__class__ in native_numeric_types or not node.is_expression_type():
+                result = self._leaf(node)
+            else:
+                arguments = node.args
+                if missing := [argument for argument in arguments if id(argument) not in seen]:
+                    stack += (node, *missing)
+                    continue
+                operation = self._operations.get(node.__class__) or self._operation(node)
+                result = operation(*[seen[id(argument)] for argument in arguments])
+            seen[id(node)] = result
             self._alive.append(node)
-        return result
+        return seen[id(root)]
 
-    def terms(self, node: Any) -> Iterator[Any]:
+    def terms(self, root: Any) -> list[Any]:
         """The expression as terms that add up to it."""
-        if isinstance(node, nodes.SumExpression):
-            for term in node.args:
-                yield from self.terms(term)
-        elif isinstance(node, nodes.NegationExpression):
-            yield from (SX.unary(casadi.OP_NEG, term) for term in self.terms(node.args[0]))
-        else:
-            yield self(node)
-
-    def _rule(self, node: Any) -> Callable[[Any], Any]:
-        if not node.is_expression_type():
-            return self._leaf
-        if node.is_named_expression_type():
-            return self._named
-        for kind, operation in _BINARY:
-            if isinstance(node, kind):
-                return lambda n: SX.binary(operation, *map(self, n.args))  # noqa: B023
-        if isinstance(node, nodes.SumExpression):
-            return lambda n: add([self(term) for term in n.args])
-        if isinstance(node, nodes.NegationExpression):
-            return lambda n: SX.unary(casadi.OP_NEG, self(n.args[0]))
-        if isinstance(node, nodes.PowExpression):
-            return lambda n: SX.binary(casadi.OP_POW, self(n.args[0]), self(n.args[1]))
-        if isinstance(node, nodes.UnaryFunctionExpression):
-            return self._function
-        if isinstance(node, nodes.Expr_ifExpression):
-            return lambda n: casadi.if_else(*map(self, n.args))
-        if isinstance(node, relational_expr.InequalityExpression):
-            return lambda n: SX.binary(casadi.OP_LT if n.strict else casadi.OP_LE, *map(self, n.args))
-        raise NotApplicable(f"The model has an expression of the kind {type(node).__name__}, which cannot be differentiated.")
+        terms, stack = [], [(root, False)]
+        while stack:
+            node, negated = stack.pop()
+            if isinstance(node, nodes.SumExpression) and id(node) not in self._seen:
+                stack += ((term, negated) for term in node.args)
+            elif isinstance(node, nodes.NegationExpression):
+                stack.append((node.args[0], not negated))
+            else:
+                terms.append(_unary(casadi.OP_NEG, self(node)) if negated else self(node))
+        return terms[::-1]
 
     def _leaf(self, node: Any) -> Any:
-        if node.is_constant():
-            return SX(float(node()))
+        if node.__class__ in native_numeric_types or node.is_constant():
+            number = float(node if node.__class__ in native_numeric_types else node())
+            if number not in self._constants:
+                self._constants[number] = casadi.SX(number)
+            return self._constants[number]
         (self.parameters if node.is_fixed() else self.variables).append(node)
-        return SX.sym("v")
+        return casadi.SX.sym("v")
 
-    def _named(self, node: Any) -> Any:
-        self.named.append((node, node.expr))
-        return self(node.expr)
-
-    def _function(self, node: Any) -> Any:
-        name = node.getname()
-        if name != "abs" and name not in _FUNCTIONS.split():
-            raise NotApplicable(f"The model uses {name}(), which cannot be differentiated.")
-        argument = self(node.args[0])
-        if name == "log10":
-            return casadi.log10(argument)
-        return SX.unary(getattr(casadi, "OP_FABS" if name == "abs" else f"OP_{name.upper()}"), argument)
-
-
-def add(terms: Sequence[Any]) -> Any:
-    total = terms[0] if terms else SX(0.0)
-    for term in terms[1:]:
-        total = SX.binary(casadi.OP_ADD, total, term)
-    return total
+    def _operation(self, node: Any) -> Callable[..., Any]:
+        for kind, operation in _OPERATIONS:
+            if isinstance(node, kind):
+                return self._operations.setdefault(node.__class__, operation)
+        if node.is_named_expression_type():
+            self.named.append(node)
+            return add
+        if isinstance(node, relational_expr.InequalityExpression):
+            return partial(_binary, casadi.OP_LT if node.strict else casadi.OP_LE)
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
+            return _FUNCTIONS[node.getname()]
+        raise NotApplicable(f"The model uses {node.getname()}(), which cannot be differentiated.")

@@ -1,7 +1,8 @@
-"""Keeps the worst error of each condition, and where it is."""
+"""Keeps the worst error of each condition, and where it is if it fails."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,12 +22,11 @@ class Ledger:
     def add(self, condition: str, errors: Any, place: str, *axes: Sequence[Any]) -> None:
         """`place` is a format with one field per axis of `errors`. NaN counts as the worst error."""
         errors = np.asarray(errors, dtype=float)
-        self.errors.setdefault(condition, 0.0)
-        if not errors.size:
-            return
-        at = np.unravel_index(np.argmax(errors), errors.shape)  # argmax stops at the first NaN
-        worst = np.inf if np.isnan(errors[at]) else float(errors[at])
-        if worst > self.errors[condition]:
+        worst = float(errors.max(initial=0))
+        worst = math.inf if math.isnan(worst) else worst
+        if worst > self.errors.setdefault(condition, 0.0):
             self.errors[condition] = worst
+        if worst > self.tolerance and worst == self.errors[condition]:
+            at = np.unravel_index(errors.argmax(), errors.shape)  # argmax stops at the first NaN
             labels = (axis[int(i)] for axis, i in zip(axes, at, strict=True))
             self.places[condition] = place.format(*(getattr(label, "name", label) for label in labels)) if axes else place

@@ -1,0 +1,272 @@
+"""Sparse Jacobians that are block diagonal but for a border, solved through the Schur complement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gei_pyomo.arrays import Array
+from gei_pyomo.systems.elimination import Plan
+from gei_pyomo.systems.matrices import DENSE, Dense, Matrix, augment
+from gei_pyomo.systems.parallel import in_chunks
+
+LARGEST_DENSE_BLOCK = 400  # unknowns of a block and its border, past which sparse factors are cheaper
+_PLANNED = 100  # members, from which planning an elimination pays
+
+
+def worth_batching(members: int, size: int) -> bool:
+    return members >= 4 and size <= (1500 if members >= _PLANNED else LARGEST_DENSE_BLOCK)
+
+
+@dataclass
+class Batch:
+    """Blocks of one shape on the diagonal, which touch the rest only through `border`."""
+
+    entries: slice  # of the matrix's values, member after member
+    own: Array  # by member
+    border: Array
+    rows: Array  # of one member's entries, counting its own unknowns and then the border
+    columns: Array
+    plans: dict[int, Plan] = field(default_factory=dict)  # by the number of right-hand sides
+
+    @property
+    def size(self) -> int:
+        return self.own.shape[1] + len(self.border)
+
+
+class Pattern:
+    """Where a matrix has entries. An entry may repeat, and then the values add up."""
+
+    def __init__(self, shape: tuple[int, int], rows: Array, columns: Array, batches: list[Batch]) -> None:
+        self.shape, self.rows, self.columns, self.batches = shape, rows, columns, batches
+
+    def matrix(self, values: Array) -> Matrix:
+        if self.batches or max(self.shape) > DENSE:
+            return Sparse(self, values, np.zeros(min(self.shape)))
+        return Dense(np.bincount(self._flat, values, self.shape[0] * self.shape[1]).reshape(self.shape))
+
+    @cached_property
+    def _flat(self) -> Array:
+        return self.rows * self.shape[1] + self.columns
+
+    @cached_property
+    def coordinates(self) -> Any:
+        from scipy.sparse import coo_array
+
+        return coo_array((np.broadcast_to(0.0, len(self.rows)), (self.rows, self.columns)), self.shape)
+
+    @cached_property
+    def core(self) -> tuple[Array, Array, Array]:
+        """The unknowns outside all batches, every unknown's place among them, and their entries."""
+        inside = np.ones(max(self.shape), dtype=bool)
+        entries = np.ones(len(self.rows), dtype=bool)
+        for batch in self.batches:
+            inside[batch.own], entries[batch.entries] = False, False
+        return np.flatnonzero(inside), np.cumsum(inside) - 1, np.flatnonzero(entries)
+
+
+class Sparse:
+    """Eliminates the batches block by block, and then solves the Schur complement on the rest.
+
+    Scales are kept aside and applied to each chunk as it is used, which saves passes over memory.
+    """
+
+    def __init__(self, pattern: Pattern, values: Array, diagonal: Array, rows: Any = 1.0, columns: Any = 1.0) -> None:
+        self.pattern, self.values, self.diagonal = pattern, values, diagonal
+        self.rows, self.columns = np.broadcast_to(rows, pattern.shape[0]), np.broadcast_to(columns, pattern.shape[1])
+
+    def scaled(self, rows: Any, columns: Any, diagonal: Any = 0.0) -> Sparse:
+        size = len(self.diagonal)
+        both = np.broadcast_to(rows, self.rows.shape)[:size] * np.broadcast_to(columns, self.columns.shape)[:size]
+        return Sparse(self.pattern, self.values, self.diagonal * both + diagonal, self.rows * rows, self.columns * columns)
+
+    def _product(self, values: Array, vector: Array, diagonal: Array, transposed: bool = False) -> Array:
+        matrix = copy(self.pattern.coordinates)  # a new one would check all its indices again
+        matrix.data = values
+        result: Array = self.columns * ((self.rows * vector) @ matrix) if transposed else self.rows * (matrix @ (self.columns * vector))
+        result[: len(diagonal)] += diagonal * vector[: len(diagonal)]
+        return result
+
+    def dot(self, vector: Array) -> Array:
+        return self._product(self.values, vector, self.diagonal)
+
+    def transposed_dot(self, vector: Array) -> Array:
+        return self._product(self.values, vector, self.diagonal, transposed=True)
+
+    def absolute_dot(self, vector: Array) -> Array:
+        """For scales that are not negative."""
+        return self._product(np.abs(self.values), vector, np.abs(self.diagonal))
+
+    def solve(self, rhs: Array) -> Array:
+        columns = rhs.reshape(len(rhs), -1)
+        if any(len(batch.own) >= _PLANNED for batch in self.pattern.batches):
+            x = self._eliminate(columns, None, planned=True)
+            errors = (np.abs(self.dot(one) - side).max() / (np.abs(side).max() + 1e-4 * np.abs(one).max() + 1e-300) for one, side in zip(x.T, columns.T, strict=True))
+            if all(error < 1e-8 for error in errors):
+                return x.reshape(rhs.shape)
+            for batch in self.pattern.batches:
+                batch.plans.clear()
+        return self._eliminate(columns, None).reshape(rhs.shape)
+
+    def least_squares(self, target: Array, damping: Array, pull: Array) -> Array:
+        return self._eliminate(np.concatenate([pull, target])[:, None], damping)[: len(pull), 0]
+
+    def dense(self) -> Array:
+        return self._unbatched()._core().toarray()
+
+    def sign(self) -> float:
+        factors = _factorize(self._unbatched()._core())
+        if factors is None:
+            return 0.0
+        return float(np.prod(np.sign(factors.U.diagonal()))) * _parity(factors.perm_r) * _parity(factors.perm_c)
+
+    def _unbatched(self) -> Sparse:
+        p = self.pattern
+        return Sparse(Pattern(p.shape, p.rows, p.columns, []), self.values, self.diagonal, self.rows, self.columns)
+
+    def _core(self) -> Any:
+        """The entries outside all batches, as a matrix over the core's unknowns."""
+        from scipy.sparse import coo_array
+
+        pattern = self.pattern
+        unknowns, place, entries = pattern.core
+        rows, columns = pattern.rows[entries], pattern.columns[entries]
+        diagonal = unknowns[unknowns < len(self.diagonal)]
+        values = np.append(self.values[entries] * self.rows[rows] * self.columns[columns], self.diagonal[diagonal])
+        places = (place[np.append(rows, diagonal)], place[np.append(columns, diagonal)])
+        return coo_array((values, places), (len(unknowns),) * 2 if pattern.batches else pattern.shape)
+
+    def _entries(self, batch: Batch, members: slice) -> Array:
+        return self.values[batch.entries].reshape(len(batch.own), -1)[members]
+
+    def _blocks(self, batch: Batch, members: slice) -> Array:
+        """Each member's dense matrix over its own unknowns and the border."""
+        own, size = batch.own[members], batch.size
+        blocks = np.zeros((len(own), size * size))
+        where = np.concatenate([own, np.broadcast_to(batch.border, (len(own), len(batch.border)))], axis=1)
+        scales = self.rows[where][:, batch.rows] * self.columns[where][:, batch.columns]
+        blocks[:, batch.rows * size + batch.columns] = self._entries(batch, members) * scales
+        blocks[:, : own.shape[1] * (size + 1) : size + 1] += self.diagonal[own]
+        return blocks.reshape(-1, size, size)
+
+    def _reduce_planned(self, batch: Batch, rhs: Array) -> list[_Reduced]:
+        count, n = batch.own.shape
+        if (plan := batch.plans.get(rhs.shape[1])) is None:
+            sample = self._blocks(batch, slice(0, count, count // 4))
+            plan = batch.plans[rhs.shape[1]] = Plan(n, len(batch.border), rhs.shape[1], batch.rows, batch.columns, sample)
+
+        @np.errstate(all="ignore")
+        def reduce(members: slice) -> _Reduced:
+            # Without pivoting, scales change nothing, so they go on the vectors and not on the entries.
+            own, outer = batch.own[members], self.columns[batch.border]
+            rows, columns = self.rows[own], self.columns[own]
+            sides = (rhs[own] / rows[..., None]).transpose(1, 2, 0)
+            work, rest = plan.forward(self._entries(batch, members), (self.diagonal[own] / rows / columns).T, sides)
+            rest *= self.rows[batch.border, None] * np.append(outer, np.ones(rhs.shape[1]))
+            return _Reduced(own, rest, lambda x: plan.backward(work, outer[:, None] * x).transpose(2, 0, 1) / columns[..., None])
+
+        return in_chunks(reduce, count, 256)
+
+    def _reduce_dense(self, batch: Batch, rhs: Array, damping: Array | None) -> list[_Reduced]:
+        n = batch.own.shape[1]
+
+        @np.errstate(all="ignore")
+        def reduce(members: slice) -> _Reduced:
+            blocks, own = self._blocks(batch, members), batch.own[members]
+            inner, right, below, corner = blocks[:, :n, :n], blocks[:, :n, n:], blocks[:, n:, :n], blocks[:, n:, n:].sum(axis=0)
+            if damping is not None:
+                inner, right, corner = augment(inner, damping[own]), _cross(below, right), _cross(corner, corner)
+                below, own = right.transpose(0, 2, 1), np.hstack([own, own + len(damping)])
+            solved, m = np.linalg.solve(inner, np.concatenate([right, rhs[own]], axis=2)), len(corner)
+            rest = -below.transpose(1, 0, 2).reshape(m, -1) @ solved.reshape(-1, solved.shape[2])
+            rest[:, :m] += corner
+            return _Reduced(own, rest, lambda border: solved[..., m:] - solved[..., :m] @ border)
+
+        return in_chunks(reduce, len(batch.own), batch.size**2 // (4 if damping is None else 1))
+
+    @np.errstate(all="ignore")
+    def _eliminate(self, rhs: Array, damping: Array | None, planned: bool = False) -> Array:
+        """Solve M x = rhs, or with `damping` the augmented system, which has the same structure."""
+        pattern = self.pattern
+        unknowns, place, _ = pattern.core
+
+        def doubled(at: Array, by: int) -> Array:
+            return at if damping is None else np.append(at, at + by)
+
+        if not planned and any(batch.size > LARGEST_DENSE_BLOCK for batch in pattern.batches):
+            return self._unbatched()._eliminate(rhs, damping)
+        try:
+            pieces = [
+                self._reduce_planned(batch, rhs) if planned and len(batch.own) >= _PLANNED else self._reduce_dense(batch, rhs, damping)
+                for batch in pattern.batches
+            ]
+        except np.linalg.LinAlgError:  # a singular block need not make the whole singular
+            return self._unbatched()._eliminate(rhs, damping)
+        outer = doubled(unknowns, pattern.shape[1]) if pattern.batches else np.arange(len(rhs))
+        core, reduced, updates = self._core(), rhs[outer], []
+        for batch, chunks in zip(pattern.batches, pieces, strict=True):
+            at, rest = doubled(place[batch.border], len(unknowns)), np.sum([chunk.rest for chunk in chunks], axis=0)
+            reduced[at] += rest[:, len(at) :]
+            updates.append((at, rest[:, : len(at)]))
+        x = np.empty(rhs.shape)
+        x[outer] = _solve_core(core, None if damping is None else damping[outer[: core.shape[1]]], updates, reduced)
+        for batch, chunks in zip(pattern.batches, pieces, strict=True):
+            for chunk in chunks:
+                x[chunk.own] = chunk.finish(x[doubled(batch.border, pattern.shape[1])])
+        return x
+
+
+@dataclass
+class _Reduced:
+    """Some members of a batch, eliminated."""
+
+    own: Array
+    rest: Array  # what they add to the border's matrix and right-hand sides
+    finish: Callable[[Array], Array]  # their unknowns, from the border's
+
+
+def _cross(below: Array, right: Array) -> Array:
+    """How a block of the augmented system touches its border."""
+    n, m = right.shape[-2:]
+    cross = np.zeros((*right.shape[:-2], 2 * n, 2 * m))
+    cross[..., :n, m:], cross[..., n:, :m] = np.swapaxes(below, -1, -2), right
+    return cross
+
+
+def _solve_core(core: Any, damping: Array | None, updates: list[tuple[Array, Array]], rhs: Array) -> Array:
+    from scipy import sparse
+
+    if max(core.shape) <= DENSE or core.nnz + sum(block.size for _, block in updates) > 0.1 * len(rhs) ** 2:
+        matrix = core.toarray() if damping is None else augment(core.toarray(), damping)
+        for at, block in updates:
+            matrix[np.ix_(at, at)] += block
+        return Dense(matrix).solve(rhs)
+    if damping is not None:
+        core = sparse.block_array([[sparse.diags_array(damping), core.T], [core, -sparse.eye_array(core.shape[0])]])
+    for at, block in updates:
+        core = core + sparse.coo_array((block.ravel(), (np.repeat(at, len(at)), np.tile(at, len(at)))), core.shape)
+    factors = _factorize(core)
+    return np.full(rhs.shape, np.nan) if factors is None else factors.solve(rhs)
+
+
+def _factorize(matrix: Any) -> Any:
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrix.tocsc()) if np.isfinite(matrix.data).all() else None
+    except RuntimeError:
+        return None
+
+
+def _parity(order: Array) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = len(order)
+    cycles = connected_components(coo_array((np.ones(size), (np.arange(size), order)), (size, size)))[0]
+    return -1 if (size - cycles) % 2 else 1
