@@ -32,13 +32,19 @@ def crowd(economy: gei.Economy) -> Array:
         wealth = e.copy()  # the change of income with spot prices
         wealth[:, 1:] += np.einsum("hj,sjl->hsl", theta, payoffs)
         bend = -crra * value / income
-        by_p = (bend[..., None] * wealth + ((crra - 1) * value)[..., None] * a[:, None] / p)[:, None] * cash.T[..., None]
+        by_p = (bend[..., None] * wealth + ((crra - 1) * value)[..., None] * a[:, None] / p)[:, None] * cash.T[
+            ..., None
+        ]
         by_p[:, :, 1:] += value[:, None, 1:, None] * payoffs.transpose(1, 0, 2)
         by_q = bend[:, :1, None] * q[:, None] * theta[:, None] - np.eye(assets)
         by_theta = (bend[:, None] * cash.T) @ cash
-        moves = -np.linalg.solve(by_theta, np.concatenate([by_p[..., 1:].reshape(people, assets, spots), by_q, euler[..., None]], axis=2))
+        moves = -np.linalg.solve(
+            by_theta, np.concatenate([by_p[..., 1:].reshape(people, assets, spots), by_q, euler[..., None]], axis=2)
+        )
         direct = np.zeros((nodes, goods, nodes, goods))
-        direct[at, :, at] = np.einsum("hl,hnk->nlk", a, wealth) / p[..., None] - np.eye(goods) * (x.sum(axis=0) / p)[..., None]
+        direct[at, :, at] = (
+            np.einsum("hl,hnk->nlk", a, wealth) / p[..., None] - np.eye(goods) * (x.sum(axis=0) / p)[..., None]
+        )
         through = np.einsum("nj,ljc->nlc", cash, np.tensordot(a, moves, (0, 0))) / p[..., None]
         through[0, :, spots:-1] -= a.T @ theta / p[0, :, None]
         system = np.vstack([through[:, 1:].reshape(spots, -1), moves.sum(axis=0)])
@@ -65,7 +71,10 @@ def finance(economy: gei.Economy) -> Array:
         worth = value @ payoffs.T
         if max(np.abs(worth - q).max(), np.abs(theta.sum(axis=0)).max()) < _TOLERANCE:
             return q
-        by_theta = -np.array([(payoffs * row) @ payoffs.T for row in crra * value / later]) - (crra * worth / today)[..., None] * q
+        by_theta = (
+            -np.array([(payoffs * row) @ payoffs.T for row in crra * value / later])
+            - (crra * worth / today)[..., None] * q
+        )
         by_q = -(crra * worth / today)[..., None] * theta[:, None] - np.eye(len(q))
         moves = -np.linalg.solve(by_theta, np.concatenate([by_q, (worth - q)[..., None]], axis=2))
         step = np.linalg.solve(moves.sum(axis=0)[:, :-1], -theta.sum(axis=0) - moves.sum(axis=0)[:, -1])

@@ -17,7 +17,9 @@ from gei_pyomo.systems.compiled import Compiled
 
 def model(economy: gei.Economy) -> Any:
     """The square system for Cobb-Douglas consumers with CRRA, started at the endowments. The first good costs 1."""
-    people, nodes, goods, assets = (range(len(names)) for names in (economy.consumers, economy.nodes, economy.goods, economy.assets))
+    people, nodes, goods, assets = (
+        range(len(names)) for names in (economy.consumers, economy.nodes, economy.goods, economy.assets)
+    )
     states = nodes[1:]
     e = [c.endowment.tolist() for c in economy.consumers]
     a = [(c.utility.weights / c.utility.weights.sum()).tolist() for c in economy.consumers]
@@ -47,9 +49,16 @@ def model(economy: gei.Economy) -> Any:
         income = sum((worth(n, j) if n else -m.q[j]) * m.theta[h, j] for j in assets)
         return sum(price(n, g) * (m.x[h, n, g] - e[h][n][g]) for g in goods) == income
 
-    m.foc = pyo.Constraint(people, nodes, goods, rule=lambda _, h, n, g: marginal(h, n, g, [m.x[h, n, k] for k in goods]) == m.value[h, n] * price(n, g))
+    m.foc = pyo.Constraint(
+        people,
+        nodes,
+        goods,
+        rule=lambda _, h, n, g: marginal(h, n, g, [m.x[h, n, k] for k in goods]) == m.value[h, n] * price(n, g),
+    )
     m.budget = pyo.Constraint(people, nodes, rule=budget)
-    m.euler = pyo.Constraint(people, assets, rule=lambda _, h, j: m.value[h, 0] * m.q[j] == sum(m.value[h, s] * worth(s, j) for s in states))
+    m.euler = pyo.Constraint(
+        people, assets, rule=lambda _, h, j: m.value[h, 0] * m.q[j] == sum(m.value[h, s] * worth(s, j) for s in states)
+    )
     m.goods = pyo.Constraint(nodes, goods[1:], rule=lambda _, n, g: sum(m.x[h, n, g] - e[h][n][g] for h in people) == 0)
     m.assets = pyo.Constraint(assets, rule=lambda _, j: sum(m.theta[h, j] for h in people) == 0)
     m.nothing = pyo.Objective(expr=0)
@@ -71,7 +80,12 @@ class IpoptAlone:
         self.compiled = compiled = Compiled.of(self.model)
         kernel = compiled.kernel
         rows = kernel.rows[:-1]
-        settings = {"ipopt": {"print_level": 0, "sb": "yes"}, "print_time": False, "no_nlp_grad": True, "calc_lam_p": False}
+        settings = {
+            "ipopt": {"print_level": 0, "sb": "yes"},
+            "print_time": False,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+        }
         settings["jac_g"] = casadi.Function("nlp_jac_g", [kernel.x, kernel.p], [rows, kernel.jacobian[:-1, :]])
         self.solver = casadi.nlpsol("ipopt", "ipopt", {"x": kernel.x, "p": kernel.p, "f": 0, "g": rows}, settings)
         self.start = compiled.start()

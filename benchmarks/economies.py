@@ -16,7 +16,10 @@ def crowd(consumers: int, states: int = 5, short_limit: float | None = None, see
     return gei.Economy(
         goods=3,
         states=states,
-        consumers=[gei.Consumer(f"c{h}", endowments[h], gei.CobbDouglas(weights[h], crra=crra[h]), discount=0.95) for h in range(consumers)],
+        consumers=[
+            gei.Consumer(f"c{h}", endowments[h], gei.CobbDouglas(weights[h], crra=crra[h]), discount=0.95)
+            for h in range(consumers)
+        ],
         assets=[gei.Asset(f"asset{j}", payoff, short_limit=short_limit) for j, payoff in enumerate(payoffs)],
     )
 
@@ -25,9 +28,13 @@ def finance(states: int, seed: int = 0) -> gei.Economy:
     """A bond and seven stocks on one market factor, and three investors."""
     rng = np.random.default_rng(seed)
     betas, market = rng.uniform(0.5, 1.5, 7), rng.normal(0, 0.15, states)
-    stocks = [gei.Asset(f"stock{j}", np.exp(beta * market + rng.normal(0, 0.2, states))) for j, beta in enumerate(betas)]
+    stocks = [
+        gei.Asset(f"stock{j}", np.exp(beta * market + rng.normal(0, 0.2, states))) for j, beta in enumerate(betas)
+    ]
     investors = [
-        gei.Consumer(f"crra{crra}", np.append(1, np.exp(market + rng.normal(0, 0.1, states))), {"crra": crra}, discount=0.95)
+        gei.Consumer(
+            f"crra{crra}", np.append(1, np.exp(market + rng.normal(0, 0.1, states))), {"crra": crra}, discount=0.95
+        )
         for crra in (2, 4, 6)
     ]
     return gei.Economy(goods=1, states=states, consumers=investors, assets=[gei.Asset("bond", 1), *stocks])
@@ -42,10 +49,15 @@ def tree(nodes: int, seed: int = 0) -> gei.Economy:
         states=names[1:],
         parents=[names[(i - 1) // 3] for i in range(1, nodes)],
         consumers=[
-            gei.Consumer(f"c{crra}", np.exp(rng.normal(0, 0.2, nodes)), {"crra": crra}, discount=0.95, holdings={"stock": 0.5})
+            gei.Consumer(
+                f"c{crra}", np.exp(rng.normal(0, 0.2, nodes)), {"crra": crra}, discount=0.95, holdings={"stock": 0.5}
+            )
             for crra in (2, 4)
         ],
-        assets=[gei.Asset("bond", 1, rollover=True, short_limit=1), gei.Asset("stock", rng.uniform(0.2, 1, nodes - 1), short_limit=0)],
+        assets=[
+            gei.Asset("bond", 1, rollover=True, short_limit=1),
+            gei.Asset("stock", rng.uniform(0.2, 1, nodes - 1), short_limit=0),
+        ],
     )
 
 
@@ -62,7 +74,9 @@ def activities(goods: int, count: int, seed: int = 0) -> gei.Economy:
         activity[f % made] = rng.uniform(1, 2)
         firms.append(gei.Firm(f"sector{f}", activity=activity))
     consumers = [
-        gei.Consumer(f"c{h}", np.append(np.zeros(made), rng.uniform(5, 20, factors)), gei.CobbDouglas(rng.uniform(0.2, 1, goods)))
+        gei.Consumer(
+            f"c{h}", np.append(np.zeros(made), rng.uniform(5, 20, factors)), gei.CobbDouglas(rng.uniform(0.2, 1, goods))
+        )
         for h in range(3)
     ]
     return gei.Economy(goods=goods, consumers=consumers, firms=firms)

@@ -11,11 +11,19 @@ from numpy.random import Generator
 import gei_pyomo as gei
 
 
+def _between(rng: Generator, low: int, stop: int) -> int:
+    return int(rng.integers(low, stop))
+
+
 def _consumers(rng: Generator, count: int, nodes: int, goods: int, **options: Any) -> list[dict[str, Any]]:
     def utility() -> dict[str, Any]:
         crra = {"crra": rng.uniform(*options.get("crra", (0.8, 5)))}
         elasticity = rng.choice(options.get("elasticities", [0.5, 0.8, 1, 1.5, 2]))
-        return crra if goods == 1 else {"kind": "ces", "weights": rng.uniform(0.2, 1, goods), "elasticity": elasticity, **crra}
+        return (
+            crra
+            if goods == 1
+            else {"kind": "ces", "weights": rng.uniform(0.2, 1, goods), "elasticity": elasticity, **crra}
+        )
 
     return [
         {
@@ -37,22 +45,32 @@ def _assets(rng: Generator, count: int, states: int, goods: int) -> list[dict[st
 
 
 def real(rng: Generator, **options: Any) -> dict[str, Any]:
-    goods, states = rng.integers(2, 5), rng.integers(3, 8)
-    consumers = _consumers(rng, rng.integers(2, 6), states + 1, goods, **options)
-    return {"goods": goods, "states": states, "consumers": consumers, "assets": _assets(rng, rng.integers(2, min(states, 6)), states, goods)}
+    goods, states = _between(rng, 2, 5), _between(rng, 3, 8)
+    consumers = _consumers(rng, _between(rng, 2, 6), states + 1, goods, **options)
+    return {
+        "goods": goods,
+        "states": states,
+        "consumers": consumers,
+        "assets": _assets(rng, _between(rng, 2, min(states, 6)), states, goods),
+    }
 
 
 def finance(rng: Generator) -> dict[str, Any]:
-    states = rng.integers(6, 31)
-    consumers = _consumers(rng, rng.integers(2, 5), states + 1, 1)
+    states = _between(rng, 6, 31)
+    consumers = _consumers(rng, _between(rng, 2, 5), states + 1, 1)
     for consumer in consumers:
         odds = rng.integers(1, 6, states)
         consumer["beliefs"] = odds / odds.sum()
-    return {"goods": 1, "states": states, "consumers": consumers, "assets": _assets(rng, rng.integers(2, min(states, 8)), states, 1)}
+    return {
+        "goods": 1,
+        "states": states,
+        "consumers": consumers,
+        "assets": _assets(rng, _between(rng, 2, min(states, 8)), states, 1),
+    }
 
 
 def exchange(rng: Generator) -> dict[str, Any]:
-    goods, count = rng.integers(3, 13), rng.integers(2, 9)
+    goods, count = _between(rng, 3, 13), _between(rng, 2, 9)
     owns = rng.random((count, goods)) < 0.7
     owns[rng.integers(count, size=goods), np.arange(goods)] = True
     owns[np.arange(count), rng.integers(goods, size=count)] = True
@@ -69,9 +87,9 @@ def exchange(rng: Generator) -> dict[str, Any]:
 
 def production(rng: Generator) -> dict[str, Any]:
     """Made goods, and two factors of which the last is nobody's consumption."""
-    made = rng.integers(2, 7)
+    made = _between(rng, 2, 7)
     firms = []
-    for f in range(rng.integers(made, 2 * made + 3)):
+    for f in range(_between(rng, made, 2 * made + 3)):
         activity = np.append(-rng.uniform(0, 0.25, made) * (rng.random(made) < 0.4), -rng.uniform(0.2, 2, 2))
         activity[f % made] = rng.uniform(1.2, 3)
         firms.append({"name": f"sector{f + 1}", "activity": activity})
@@ -81,7 +99,7 @@ def production(rng: Generator) -> dict[str, Any]:
             "endowment": np.append(np.zeros(made), rng.uniform(0.5, 8, 2)),
             "utility": gei.CES([*rng.uniform(0.2, 1, made), rng.uniform(0, 0.3), 0], rng.choice([0.5, 1, 1.5])),
         }
-        for h in range(rng.integers(2, 5))
+        for h in range(_between(rng, 2, 5))
     ]
     return {"goods": made + 2, "consumers": consumers, "firms": firms}
 
@@ -103,23 +121,32 @@ def frictions(rng: Generator) -> dict[str, Any]:
 
 
 def default(rng: Generator) -> dict[str, Any]:
-    states = rng.integers(3, 7)
-    assets = [a | {"default_penalty": rng.uniform(0.5, 4), "short_limit": 10} for a in _assets(rng, rng.integers(1, 3), states, 1)]
-    consumers = _consumers(rng, rng.integers(2, 5), states + 1, 1, crra=(1, 3), spread=0.7)
+    states = _between(rng, 3, 7)
+    assets = [
+        a | {"default_penalty": rng.uniform(0.5, 4), "short_limit": 10}
+        for a in _assets(rng, _between(rng, 1, 3), states, 1)
+    ]
+    consumers = _consumers(rng, _between(rng, 2, 5), states + 1, 1, crra=(1, 3), spread=0.7)
     return {"goods": 1, "states": states, "consumers": consumers, "assets": assets}
 
 
 def tree(rng: Generator) -> dict[str, Any]:
-    goods = rng.integers(1, 3)
+    goods = _between(rng, 1, 3)
     states = [*"abc", *(first + second for first in "abc" for second in "abc")]
-    consumers = _consumers(rng, rng.integers(2, 4), 13, goods, spread=0.6)
+    consumers = _consumers(rng, _between(rng, 2, 4), 13, goods, spread=0.6)
     for consumer in consumers:
         consumer["holdings"] = {"stock": rng.random()}
     assets = [
         {"name": "bond", "payoff": np.eye(goods)[0], "rollover": True, "short_limit": rng.uniform(0.5, 3)},
         {"name": "stock", "payoff": rng.random((12, goods)), "short_limit": rng.uniform(0.5, 3)},
     ]
-    return {"goods": goods, "states": states, "parents": [s[:-1] or "today" for s in states], "consumers": consumers, "assets": assets}
+    return {
+        "goods": goods,
+        "states": states,
+        "parents": [s[:-1] or "today" for s in states],
+        "consumers": consumers,
+        "assets": assets,
+    }
 
 
 def units(rng: Generator) -> dict[str, Any]:

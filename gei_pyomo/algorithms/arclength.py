@@ -78,16 +78,23 @@ def settle(curve: Curve, y: Array, s: float, direction: float = 1.0, tolerance: 
 
 
 def follow(
-    curve: Curve, step: Step, tick: Callable[[], None], longest: float = 1.0, max_steps: int = 1000, tolerance: float = 1e-4,
+    curve: Curve,
+    step: Step,
+    tick: Callable[[], None],
+    longest: float = 1.0,
+    max_steps: int = 1000,
+    tolerance: float = 1e-4,
     stride: Callable[[Step], float] = lambda _: np.inf,
-) -> Iterator[Step]:  # fmt: skip
+) -> Iterator[Step]:
     """Yield points after `step` until the curve is lost. `stride` caps each move in s."""
     length = 0.2 * longest
     for _ in range(max_steps):
         tick()
         length = min(length, stride(step) / max(abs(step.tangent[-1]), 1e-300))
         normal = step.tangent * _weights(step.x) ** 2
-        found = correct(curve, step.x + length * step.tangent, normal, tolerance * min(1, max(length, 1e-4)), reach=length)
+        found = correct(
+            curve, step.x + length * step.tangent, normal, tolerance * min(1, max(length, 1e-4)), reach=length
+        )
         # Orientation also changes where two curves truly cross, so very short steps may pass.
         if found is None or (found[0].orientation != step.orientation and length > 1e-6):
             length /= 2.5

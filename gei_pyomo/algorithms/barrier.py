@@ -96,7 +96,9 @@ def _longest(values: Array, steps: Array, share: float) -> float:
 
 
 @np.errstate(all="ignore")
-def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, options: BarrierOptions, unit_duals: bool = False) -> Run:
+def barrier(
+    system: System, start: Array, monitor: Monitor, tolerance: float, options: BarrierOptions, unit_duals: bool = False
+) -> Run:
     """The bounds' multipliers start at 1 with `unit_duals`, as in the paper.
 
     The run ends once the paper's two tests hold,
@@ -112,7 +114,9 @@ def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, op
         jacobian = system.jacobian(z).scaled(1 / system.row_scale, system.scale)
         gradient = problem.gradient(jacobian, v, h)
         stationarity = np.sum((gradient - problem.per_unknown(problem.side * w)) ** 2) + np.sum((x * w - mu) ** 2)
-        error = float(np.max([np.abs(h[: problem.rows]).max(initial=0), np.minimum(x[problem.binds], v[n:]).max(initial=0)]))
+        error = float(
+            np.max([np.abs(h[: problem.rows]).max(initial=0), np.minimum(x[problem.binds], v[n:]).max(initial=0)])
+        )
         monitor.record(iteration, error, z, mu=mu, step=length, first_test=stationarity, second_test=h @ h)
         if stationarity <= options.eps_size and h @ h <= options.eps_tol and error <= tolerance:
             status = "converged"
@@ -126,7 +130,7 @@ def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, op
         d = problem.direction(jacobian, v, h, damping, pull)
         if not np.isfinite(d).all():
             d = problem.direction(jacobian, v, h, damping + 1e-10, pull)
-        step = _search(problem, v, h, d, (gradient - pull) @ d, mu, options)
+        step = _search(problem, v, h, d, float((gradient - pull) @ d), mu, options)
         if step is None:
             status = "stalled"
             break
@@ -135,7 +139,9 @@ def barrier(system: System, start: Array, monitor: Monitor, tolerance: float, op
     return Run(z, status, error if np.isfinite(error) else np.inf)
 
 
-def _search(problem: _Barrier, v: Array, h: Array, d: Array, slope: float, mu: float, options: BarrierOptions) -> tuple[float, Array, Array] | None:
+def _search(
+    problem: _Barrier, v: Array, h: Array, d: Array, slope: float, mu: float, options: BarrierOptions
+) -> tuple[float, Array, Array] | None:
     """Halve the step until the merit function meets (9) and (10)."""
     x, dx = problem.distances(v), problem.side * d[problem.at]
     length = _longest(x, dx, options.boundary)

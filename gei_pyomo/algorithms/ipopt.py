@@ -17,7 +17,14 @@ from gei_pyomo.systems.general import GeneralSystem
 
 # Ipopt's own default relaxes the bounds, and a marginal utility changes sign across 0.
 # Where a variable and its slack both end at 0, each is only the square root of their product.
-DEFAULTS = {"tol": 1e-11, "bound_relax_factor": 0.0, "compl_inf_tol": 1e-18, "acceptable_iter": 25, "constr_viol_tol": 1e-11, "max_iter": 1000}
+DEFAULTS = {
+    "tol": 1e-11,
+    "bound_relax_factor": 0.0,
+    "compl_inf_tol": 1e-18,
+    "acceptable_iter": 25,
+    "constr_viol_tol": 1e-11,
+    "max_iter": 1000,
+}
 _STATUS = {
     "Solve_Succeeded": "converged",
     "Solved_To_Acceptable_Level": "converged",
@@ -47,33 +54,58 @@ class _Program:
         self.at, self.sign = np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides])
         slacks, edges = casadi.SX.sym("s", len(self.at)), casadi.SX.sym("edge", len(self.at))
         values, jacobian = casadi.substitute([kernel.rows, kernel.jacobian], [kernel.x], [scale * kernel.x])
-        enter = casadi.DM.triplet(self.at.tolist(), list(range(len(self.at))), casadi.DM(-self.sign), rows, len(self.at))
+        enter = casadi.DM.triplet(
+            self.at.tolist(), list(range(len(self.at))), casadi.DM(-self.sign), rows, len(self.at)
+        )
         g = values[:rows, :] / row_scale + casadi.mtimes(enter, slacks)
         f = values[rows] + casadi.dot(slacks, casadi.DM(self.sign) * (kernel.x[self.at.tolist(), :] - edges))
         x, p = casadi.vertcat(kernel.x, slacks), casadi.vertcat(kernel.p, edges)
-        slopes = casadi.horzcat(casadi.mtimes([casadi.diag(1 / row_scale), jacobian[:rows, :], casadi.diag(scale)]), enter)
-        settings = {"ipopt": options, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+        slopes = casadi.horzcat(
+            casadi.mtimes([casadi.diag(1 / row_scale), jacobian[:rows, :], casadi.diag(scale)]), enter
+        )
+        settings = {
+            "ipopt": options,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+        }
         if rows:
             settings["jac_g"] = casadi.Function("nlp_jac_g", [x, p], [casadi.densify(g), slopes])
         try:
-            self.solve = casadi.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": casadi.densify(f), "g": casadi.densify(g)}, settings)
+            self.solve = casadi.nlpsol(
+                "ipopt", "ipopt", {"x": x, "p": p, "f": casadi.densify(f), "g": casadi.densify(g)}, settings
+            )
         except RuntimeError as error:
             reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
             raise InputError(f"Ipopt refused the options {_theirs(options)}: {reason}") from None
 
 
 def _theirs(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if key not in (*DEFAULTS, "sb", "print_level", "max_wall_time") or value != DEFAULTS.get(key, value)}
+    return {
+        key: value
+        for key, value in options.items()
+        if key not in (*DEFAULTS, "sb", "print_level", "max_wall_time") or value != DEFAULTS.get(key, value)
+    }
 
 
 def ipopt(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee: bool = False) -> IpoptRun:
     n, compiled = system.count, system.compiled
     if system.has_objective and system.paired.any():
-        raise NotApplicable("The model has both an objective and complementarity conditions. Transform it first, for example with mpec.simple_nonlinear.")
+        raise NotApplicable(
+            "The model has both an objective and complementarity conditions. Transform it first, for example with "
+            "mpec.simple_nonlinear."
+        )
     options = DEFAULTS | {"sb": "yes", "print_level": 5 if tee else 0} | dict(given)
     if monitor.time_limit is not None:
         options["max_wall_time"] = monitor.remaining
-    key = (repr(options), *(a.tobytes() for a in (system.scale, system.row_scale, system.interior, np.isfinite([system.lower, system.upper]))))
+    key = (
+        repr(options),
+        *(
+            a.tobytes()
+            for a in (system.scale, system.row_scale, system.interior, np.isfinite([system.lower, system.upper]))
+        ),
+    )
     if key not in compiled.solvers:
         compiled.solvers = {key: _Program(system, options)}
     program, scale = compiled.solvers[key], system.scale[:n]
@@ -84,9 +116,11 @@ def ipopt(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee
     solution = program.solve(
         x0=np.append(system.given[:n] / scale, np.maximum(first, 0.05)),
         p=np.append(system.numbers, np.where(sign > 0, lower[at], upper[at])),
-        lbx=np.append(lower, slacks), ubx=np.append(upper, slacks + np.inf),
-        lbg=low / system.row_scale, ubg=high / system.row_scale,
-    )  # fmt: skip
+        lbx=np.append(lower, slacks),
+        ubx=np.append(upper, slacks + np.inf),
+        lbg=low / system.row_scale,
+        ubg=high / system.row_scale,
+    )
     statistics = program.solve.stats()
     message, log = statistics["return_status"], statistics.get("iterations", {})
     if message in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
@@ -94,6 +128,8 @@ def ipopt(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee
     for iteration, (error, mu) in enumerate(zip(log.get("inf_pr", ()), log.get("mu", ()), strict=True)):
         monitor.note(iteration, error, mu=mu)
     z = solution["x"].full().ravel()[:n] * scale
-    z = np.append(z, np.clip((solution["g"].full().ravel() * system.row_scale)[system.ranged], system.lower[n:], system.upper[n:]))
+    z = np.append(
+        z, np.clip((solution["g"].full().ravel() * system.row_scale)[system.ranged], system.lower[n:], system.upper[n:])
+    )
     duals = -solution["lam_g"].full().ravel() / system.row_scale
     return IpoptRun(z, _STATUS.get(message, "stalled"), float(log.get("inf_pr", [np.inf])[-1]), message, duals)

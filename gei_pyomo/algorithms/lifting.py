@@ -10,8 +10,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.arclength import Step, follow, settle
+from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.run import Monitor, Run
 from gei_pyomo.algorithms.smoothing import Smoothed
 from gei_pyomo.arrays import Array
@@ -53,7 +53,9 @@ def lower_to(system: System, start: Array, monitor: Monitor, t: float) -> Array 
     return next((step.y for step in steps if step.s < end + 1e-2), None)
 
 
-def lift_anchor(system: System, start: Array, monitor: Monitor, tolerance: float, pull: Array | float = 1.0) -> Iterator[Run]:
+def lift_anchor(
+    system: System, start: Array, monitor: Monitor, tolerance: float, pull: Array | float = 1.0
+) -> Iterator[Run]:
     """Yield Newton runs from ever later points of the curve, for as long as the caller asks."""
     smoothed = Smoothed(system, start, pull)
     curve = _Lifted(smoothed)
@@ -71,7 +73,9 @@ def lift_anchor(system: System, start: Array, monitor: Monitor, tolerance: float
             yield descend(smoothed, smoothed.at(y, t), monitor, tolerance, 40)[0]
 
 
-def _leg(curve: _Lifted, first: Step, monitor: Monitor, tolerance: float) -> Generator[Run, None, tuple[Array, float] | None]:
+def _leg(
+    curve: _Lifted, first: Step, monitor: Monitor, tolerance: float
+) -> Generator[Run, None, tuple[Array, float] | None]:
     """Follow the curve until it is lost, or runs away. Then return its continuation from the other side."""
     smoothed, trail = curve.smoothed, [first]
     handover = _FIRST_HANDOVER

@@ -83,7 +83,9 @@ def phase_two_bobyqa(w: Walrasian, at: Evaluation, evaluate: Evaluate, evaluatio
     return best
 
 
-def phase_two_gradient(w: Walrasian, at: Evaluation, evaluate: Evaluate, differentiate: Differentiate, steps: int) -> Evaluation:
+def phase_two_gradient(
+    w: Walrasian, at: Evaluation, evaluate: Evaluate, differentiate: Differentiate, steps: int
+) -> Evaluation:
     """Maximise over x with a trust region, on the Walrasian of the linearised values."""
     from scipy.optimize import minimize
 
@@ -95,10 +97,18 @@ def phase_two_gradient(w: Walrasian, at: Evaluation, evaluate: Evaluate, differe
         def model(d: Array, at: Evaluation = at, by_e: Array = by_e, by_z: Array = by_z) -> tuple[float, Array]:
             e, z = at.e + by_e @ d, at.z + by_z @ d
             # The small last term picks the shortest step where state prices are not unique.
-            return -w.value(e, z) + 1e-3 * d @ d, 2 * w.rho * z @ by_z - w.dual(e) @ by_e + 2e-3 * d
+            return float(1e-3 * d @ d) - w.value(e, z), 2 * w.rho * z @ by_z - w.dual(e) @ by_e + 2e-3 * d
 
         low, high = np.maximum(-radius, np.log(_LOWEST / at.x)), np.minimum(radius, np.log(w.box / at.x))
-        found = minimize(model, np.zeros(len(at.x)), jac=True, method="SLSQP", bounds=list(zip(np.minimum(low, high), high, strict=True)), tol=1e-12, options={"maxiter": 200})
+        found = minimize(
+            model,
+            np.zeros(len(at.x)),
+            jac=True,
+            method="SLSQP",
+            bounds=list(zip(np.minimum(low, high), high, strict=True)),
+            tol=1e-12,
+            options={"maxiter": 200},
+        )
         promised = -found.fun - here
         if not promised > 1e-4 * abs(here) + 1e-13:
             break

@@ -34,7 +34,9 @@ def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max
 
 
 @np.errstate(all="ignore")
-def descend(smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float, max_iterations: int = 100, floor: float = 0.0) -> tuple[Run, Point]:
+def descend(
+    smoothed: Smoothed, point: Point, monitor: Monitor, tolerance: float, max_iterations: int = 100, floor: float = 0.0
+) -> tuple[Run, Point]:
     """Newton steps from `point` until t has vanished, or with t held at a positive `floor`."""
     if not np.isfinite(point.h).all():
         return Run(point.z, "stalled", np.inf), point
@@ -82,7 +84,9 @@ def _norm(values: Array) -> float:
     return float(np.sqrt(values @ values / len(values)))
 
 
-def _step(smoothed: Smoothed, point: Point, slopes: Slopes, target: float, reference: float) -> tuple[Point, float] | None:
+def _step(
+    smoothed: Smoothed, point: Point, slopes: Slopes, target: float, reference: float
+) -> tuple[Point, float] | None:
     """Backtrack along the Newton direction. If that fails, damp it as Levenberg and Marquardt do."""
     change = target - point.t
     rhs = -point.h / slopes.sizes - change * slopes.by_t
@@ -97,7 +101,9 @@ def _step(smoothed: Smoothed, point: Point, slopes: Slopes, target: float, refer
         while length > 1e-3:
             t = target if length == 1 else point.t + length * change
             trial = smoothed.at(point.y + length * direction, t)
-            allowed = max((1 - 1e-4 * length) * reference, max(0.1 * np.sqrt(point.t), 0.1 * _NEAR) * bool(change), 1e-15)
+            allowed = max(
+                (1 - 1e-4 * length) * reference, max(0.1 * np.sqrt(point.t), 0.1 * _NEAR) * bool(change), 1e-15
+            )
             if _norm(trial.h / slopes.sizes) <= allowed:
                 return trial, length
             length /= 2

@@ -34,7 +34,14 @@ _lock = Lock()  # the library keeps its state in globals
 
 
 class _Problem(c.Structure):
-    _fields_ = (("data", c.c_void_p), ("size", _Size), ("bounds", _Bounds), ("values", _Values), ("slopes", _Slopes), ("unused", c.c_void_p * 12))
+    _fields_ = (
+        ("data", c.c_void_p),
+        ("size", _Size),
+        ("bounds", _Bounds),
+        ("values", _Values),
+        ("slopes", _Slopes),
+        ("unused", c.c_void_p * 12),
+    )
 
 
 class _Output(c.Structure):
@@ -43,9 +50,16 @@ class _Output(c.Structure):
 
 class _Information(c.Structure):
     _fields_ = (
-        ("residual", c.c_double), ("_doubles", c.c_double * 5), ("major_iterations", c.c_int), ("_counts", c.c_int * 6),
-        ("generate_output", c.c_int), ("_flags", c.c_int * 4), ("use_start", c.c_int), ("use_basics", c.c_int), ("_room", c.c_int * 64),
-    )  # fmt: skip
+        ("residual", c.c_double),
+        ("_doubles", c.c_double * 5),
+        ("major_iterations", c.c_int),
+        ("_counts", c.c_int * 6),
+        ("generate_output", c.c_int),
+        ("_flags", c.c_int * 4),
+        ("use_start", c.c_int),
+        ("use_basics", c.c_int),
+        ("_room", c.c_int * 64),
+    )
 
 
 def library() -> Any:
@@ -63,7 +77,9 @@ def _load(name: str) -> Any:
             function.restype = c.c_void_p
         loaded.MCP_GetX.restype, loaded.Path_Version.restype = _Doubles, c.c_char_p
     except (OSError, AttributeError) as error:
-        raise SolverUnavailable(f"PATH_LIBRARY names {name}, which is not a working PATH library: {error}. {HOW_TO_GET}") from None
+        raise SolverUnavailable(
+            f"PATH_LIBRARY names {name}, which is not a working PATH library: {error}. {HOW_TO_GET}"
+        ) from None
     return loaded
 
 
@@ -79,7 +95,10 @@ def path(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee:
     lengths = np.bincount(columns, minlength=size)
     # PATH steps onto bounds, where the rows of interior variables have no value.
     inside = 1e-12 * (system.interior & system.paired)
-    lower, upper = np.maximum(system.lower / system.scale + inside, -_INFINITY), np.minimum(system.upper / system.scale, _INFINITY)
+    lower, upper = (
+        np.maximum(system.lower / system.scale + inside, -_INFINITY),
+        np.minimum(system.upper / system.scale, _INFINITY),
+    )
     log: list[str] = []
     raised: list[BaseException] = []
 
@@ -108,7 +127,9 @@ def path(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee:
         view(f)[:] = system.residual(view(x) * system.scale) / system.row_scale
         return bool(np.isfinite(view(f)).all())
 
-    def slopes(_: Any, n: int, x: Any, wants_f: int, f: Any, entries: Any, starts: Any, counts: Any, at: Any, data: Any) -> bool:
+    def slopes(
+        _: Any, n: int, x: Any, wants_f: int, f: Any, entries: Any, starts: Any, counts: Any, at: Any, data: Any
+    ) -> bool:
         numbers = system.entries(view(x) * system.scale)[order] * system.scale[columns] / system.row_scale[rows]
         entries[0] = len(rows)
         view(starts)[:], view(counts)[:] = np.cumsum(lengths) - lengths + 1, lengths
@@ -151,8 +172,10 @@ def path(system: GeneralSystem, monitor: Monitor, given: Mapping[str, Any], tee:
         raise raised[0] if raised else KeyboardInterrupt
     if status == _UNLICENSED:
         raise SolverUnavailable(
-            f"PATH's licence does not cover this model, which has {size:,} variables and {len(rows):,} non-zeros. Without a licence the "
-            "limit is 300 variables and 2,000 non-zeros. Set PATH_LICENSE_STRING to a licence from PATH's authors, or use the solver 'auto'."
+            f"PATH's licence does not cover this model, which has {size:,} variables and {len(rows):,} non-zeros. "
+            "Without a licence the "
+            "limit is 300 variables and 2,000 non-zeros. Set PATH_LICENSE_STRING to a licence from PATH's authors, "
+            "or use the solver 'auto'."
         )
     for iteration in range(information.major_iterations + 1):
         monitor.note(iteration, information.residual if iteration == information.major_iterations else np.nan)

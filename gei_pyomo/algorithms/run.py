@@ -67,5 +67,9 @@ class Monitor:
 
 
 def format_row(row: dict[str, Any]) -> str:
-    columns = ((key, value) for key, value in row.items() if key not in ("stage", "iteration", "seconds") and "[" not in key)
-    return f"  {row['iteration']:4d}  " + "  ".join(f"{k} {v:.2e}" if isinstance(v, float) else f"{k} {v}" for k, v in columns)
+    columns = (
+        (key, value) for key, value in row.items() if key not in ("stage", "iteration", "seconds") and "[" not in key
+    )
+    return f"  {row['iteration']:4d}  " + "  ".join(
+        f"{k} {v:.2e}" if isinstance(v, float) else f"{k} {v}" for k, v in columns
+    )

@@ -128,12 +128,16 @@ class Smoothed:
             inside = (free > self.low) & (free < self.high)
             moves = np.where(inside, 1 - up - down, np.abs(up - down))
             columns[self.paired] *= moves
-            diagonal[self.paired] = (diagonal[self.paired] + self.stiffness) * moves + np.where(inside, up + down, 1 - moves)
+            diagonal[self.paired] = (diagonal[self.paired] + self.stiffness) * moves + np.where(
+                inside, up + down, 1 - moves
+            )
             drift = np.zeros(len(y))
             drift[self.paired] = self.weights * (1 / root_below - 1 / root_above) / (1 + 10 * t) ** 2
             by_t += jacobian.dot(drift * system.scale) / system.row_scale + (t * self.pull - 1) * drift
         sizes = positive_or(jacobian.absolute_dot(np.abs(columns)) / system.row_scale + diagonal, 1.0)
-        return Slopes(jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes, columns)
+        return Slopes(
+            jacobian.scaled(1 / (sizes * system.row_scale), columns, diagonal / sizes), by_t / sizes, sizes, columns
+        )
 
     def reach(self, y: Array) -> float:
         """How many natural sizes the furthest anchored variable has come."""

@@ -60,7 +60,9 @@ _plot = click.option("--plot", type=_FILE, metavar="FILE", help="Save a figure (
 _tolerance = click.option("--tolerance", type=float, help="The largest relative error that the certificate accepts.")
 _solving = _together(
     click.option("--solver", default="auto", show_default=True, metavar="NAME", help="See `gei solvers`."),
-    click.option("--option", "-o", "words", multiple=True, metavar="KEY=VALUE", help="An option of the solver. May be repeated."),
+    click.option(
+        "--option", "-o", "words", multiple=True, metavar="KEY=VALUE", help="An option of the solver. May be repeated."
+    ),
     _tolerance,
     click.option("--time-limit", type=float, metavar="SECONDS", help="Give up on an economy after this long."),
 )
@@ -86,14 +88,31 @@ def main() -> None:
 @_together(_economy, _solving, _json, _out, _plot)
 @click.option("--start", metavar="FILE", help="Start from a result file, or from the 'paper' start.")
 @click.option("--all", "every", is_flag=True, help="Search for every equilibrium.")
-@click.option("--plot-kind", type=click.Choice(["allocation", "convergence"]), help="The default is allocation, or convergence for walrasian.")
+@click.option(
+    "--plot-kind",
+    type=click.Choice(["allocation", "convergence"]),
+    help="The default is allocation, or convergence for walrasian.",
+)
 @click.option("--verbose", "-v", is_flag=True, help="Show what is tried.")
-def solve(source: str, solver: str, words: tuple[str, ...], as_json: bool, out: Path | None, plot: Path | None, start: str | None, every: bool, plot_kind: str | None, **settings: Any) -> None:
+def solve(
+    source: str,
+    solver: str,
+    words: tuple[str, ...],
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    start: str | None,
+    every: bool,
+    plot_kind: str | None,
+    **settings: Any,
+) -> None:
     """Find a certified equilibrium."""
     economy, options = arguments.economy(source), arguments.options(words)
     output = Output([*economy.files, *[start] * bool(start)], as_json, out, plot)
     if every and (solver != "auto" or start or set(options) - {"starts", "seed"}):
-        raise InputError("--all has its own method. It takes no --solver or --start, and only the options starts and seed.")
+        raise InputError(
+            "--all has its own method. It takes no --solver or --start, and only the options starts and seed."
+        )
     try:
         if every:
             equilibria = gei.solve_all(economy, **options, **_given(**settings))
@@ -124,9 +143,22 @@ def check(source: str, result: Path, tolerance: float | None, as_json: bool, out
     if as_json:
         import json
 
-        click.echo(json.dumps({"passed": certificate.passed, "certificate": certificate.to_dict(), "failures": certificate.failures}))
+        click.echo(
+            json.dumps(
+                {"passed": certificate.passed, "certificate": certificate.to_dict(), "failures": certificate.failures}
+            )
+        )
     else:
-        columns([(name, number(float(f"{error:.2g}")), f"FAILS: {certificate.failures[name]}" if name in certificate.failures else "holds") for name, error in certificate.errors.items()])
+        columns(
+            [
+                (
+                    name,
+                    number(float(f"{error:.2g}")),
+                    f"FAILS: {certificate.failures[name]}" if name in certificate.failures else "holds",
+                )
+                for name, error in certificate.errors.items()
+            ]
+        )
     if not certificate:
         raise GeiError(str(certificate))
     if not as_json:
@@ -137,11 +169,20 @@ def check(source: str, result: Path, tolerance: float | None, as_json: bool, out
 
 @main.command()
 @_together(_economy, click.argument("file", type=_FILE, metavar="FILE.nl"))
-@click.option("--form", default="mcp", show_default=True, metavar="FORM", help="mcp, nlp, least-squares, excess-demand or reduced.")
+@click.option(
+    "--form",
+    default="mcp",
+    show_default=True,
+    metavar="FORM",
+    help="mcp, nlp, least-squares, excess-demand or reduced.",
+)
 def export(source: str, file: Path, form: str) -> None:
     """Write the model as .nl, with .row and .col names."""
     gei.export(arguments.economy(source), file, form)
-    tell(f"Wrote {file}, {file.with_suffix('.row').name} and {file.with_suffix('.col').name}. Read a solver's answer with: gei check {source} {file.with_suffix('.sol')}")
+    tell(
+        f"Wrote {file}, {file.with_suffix('.row').name} and {file.with_suffix('.col').name}. Read a solver's answer "
+        f"with: gei check {source} {file.with_suffix('.sol')}"
+    )
 
 
 @main.command()
@@ -165,11 +206,23 @@ def penalty(source: str, as_json: bool, out: Path | None, plot: Path | None) -> 
 @main.command()
 @click.argument("sources", nargs=-1, required=True, metavar="ECONOMY...")
 @click.option("--vary", multiple=True, metavar="KEY=FROM:TO:N", help="Or KEY=A,B,C. Repeat it for a grid.")
-@click.option("--out", type=_FILE, metavar="FILE.csv", help="The table. Run the same command again to resume. Without it, the table is printed.")
+@click.option(
+    "--out",
+    type=_FILE,
+    metavar="FILE.csv",
+    help="The table. Run the same command again to resume. Without it, the table is printed.",
+)
 @_together(_solving, _plot)
 @click.option("--jobs", type=int, default=1, help="The number of local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-def sweep(sources: tuple[str, ...], vary: tuple[str, ...], out: Path | None, words: tuple[str, ...], plot: Path | None, **settings: Any) -> None:
+def sweep(
+    sources: tuple[str, ...],
+    vary: tuple[str, ...],
+    out: Path | None,
+    words: tuple[str, ...],
+    plot: Path | None,
+    **settings: Any,
+) -> None:
     """Solve along parameters, or solve several economies, into one table."""
     from gei_pyomo.studies.rows import csv_text
 
@@ -177,13 +230,25 @@ def sweep(sources: tuple[str, ...], vary: tuple[str, ...], out: Path | None, wor
     if (len(economies) == 1) != bool(vary):
         raise InputError("Give one economy with --vary, or several economies without it.")
     output = Output([path for economy in economies for path in economy.files], out=out, plot=plot)
-    named = [economy if economy.name else economy.replace(name=Path(source).stem) for economy, source in zip(economies, sources, strict=True)]
-    table = gei.sweep(economies[0] if vary else named, arguments.grid(vary) or None, out=out, options=arguments.options(words), **settings)
+    named = [
+        economy if economy.name else economy.replace(name=Path(source).stem)
+        for economy, source in zip(economies, sources, strict=True)
+    ]
+    table = gei.sweep(
+        economies[0] if vary else named,
+        arguments.grid(vary) or None,
+        out=out,
+        options=arguments.options(words),
+        **settings,
+    )
     if out is None:
         click.echo(csv_text(table.to_dict("records")).lstrip("\ufeff"), nl=False)  # type: ignore[arg-type]
     output.figure(lambda: gei.plot_sweep(table))
     solved = int((table["status"] == "equilibrium").sum())
-    tell(f"{solved} of {len(table)} points are certified equilibria." + " The column `message` says why the others are not." * (solved < len(table)))
+    tell(
+        f"{solved} of {len(table)} points are certified equilibria."
+        + " The column `message` says why the others are not." * (solved < len(table))
+    )
     if not solved:
         raise click.exceptions.Exit(NOT_FOUND)
 
@@ -197,7 +262,12 @@ def example(name: str | None) -> None:
     if name is not None:
         click.echo(instance_path(name).read_text(encoding="utf-8"), nl=False)
     else:
-        columns([(stem, path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")) for stem, path in instances().items()])
+        columns(
+            [
+                (stem, path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# "))
+                for stem, path in instances().items()
+            ]
+        )
 
 
 @main.command()

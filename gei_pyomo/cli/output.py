@@ -17,7 +17,9 @@ from gei_pyomo.errors import InputError
 class Output:
     """Checks its files before any work is done, so that no result is lost to a bad name."""
 
-    def __init__(self, inputs: Sequence[Any], as_json: bool = False, out: Path | None = None, plot: Path | None = None) -> None:
+    def __init__(
+        self, inputs: Sequence[Any], as_json: bool = False, out: Path | None = None, plot: Path | None = None
+    ) -> None:
         from gei_pyomo.economy.text import check_output
 
         self.inputs, self.as_json, self.out, self.plot = inputs, as_json, out, plot
@@ -55,7 +57,10 @@ class Output:
 def tell(message: object) -> None:
     """A message, wrapped on a terminal. Control characters from a file's text are shown, not obeyed."""
     text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message))
-    click.echo(textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False) if sys.stderr.isatty() else text, err=True)
+    click.echo(
+        textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False) if sys.stderr.isatty() else text,
+        err=True,
+    )
 
 
 def columns(rows: Sequence[Sequence[str]]) -> None:
@@ -63,4 +68,13 @@ def columns(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][:-1]
     for *labels, last in rows:
         lead = "".join(label.ljust(width) for label, width in zip(labels, widths, strict=True))
-        click.echo(textwrap.fill(last, 110, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False, break_long_words=False))
+        click.echo(
+            textwrap.fill(
+                last,
+                110,
+                initial_indent=lead,
+                subsequent_indent=" " * len(lead),
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
+        )

@@ -9,8 +9,8 @@ from typing import Any
 import casadi
 import numpy as np
 
-from gei_pyomo.economy import formula
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy import formula
 from gei_pyomo.economy.formula import Node, Symbol
 
 _BLOCK = 128  # points per call. Setting up a larger map costs more than the calls that it saves.
@@ -34,8 +34,8 @@ def bound(function: Any, points: Array) -> Callable[[], Array]:
     if len(points) > _BLOCK or not (points.size and out.size):
         return lambda: call(function, points, out)
     buffer, run = _mapped(function, len(points)).buffer()
-    buffer.set_arg(0, memoryview(points))
-    buffer.set_res(0, memoryview(out))
+    buffer.set_arg(0, points.data)
+    buffer.set_res(0, out.data)
     return lambda alive=(buffer, points): run() or out  # type: ignore[misc]
 
 
@@ -51,8 +51,8 @@ def call(function: Any, points: Array, out: Array | None = None) -> Array:
             buffers[count] = _mapped(function, count).buffer()
         buffer, run = buffers[count]
         if points.size:
-            buffer.set_arg(0, memoryview(points[rows]))
-        buffer.set_res(0, memoryview(out[rows]))
+            buffer.set_arg(0, points[rows].data)
+        buffer.set_res(0, out[rows].data)
         run()
     return out
 

@@ -93,9 +93,9 @@ def _table(rows: list[Row], delimiter: str, nodes: Sequence[str], columns: Seque
             raise InputError(f"line {above[-1][0]} names {len(header)} columns, and the rows have {size}.")
     elif above and size == 1 and finder.get(above[-1][1][-1]) is not None:
         header = above[-1][1][-1:]
-    elif above and size == 1 and len(above[-1][1]) > 1 and Finder(nodes, "node").get(above[-1][1][0]) is not None:
-        raise InputError(f"line {above[-1][0]}: expected a number, got {brief(above[-1][1][-1])}.")
-    elif above and len(body) == 1 < len(nodes) and size == 1 and not labelled and len(above) + 1 == len(nodes):
+    elif (above and size == 1 and len(above[-1][1]) > 1 and Finder(nodes, "node").get(above[-1][1][0]) is not None) or (
+        above and len(body) == 1 < len(nodes) and size == 1 and not labelled and len(above) + 1 == len(nodes)
+    ):
         raise InputError(f"line {above[-1][0]}: expected a number, got {brief(above[-1][1][-1])}.")
     cells = [cell for _, row in body for cell in row[labelled:]]
     values = _numbers(cells, [line for line, _ in body], size, delimiter)
@@ -117,7 +117,11 @@ def _numbers(cells: list[str], lines: list[int], width: int, delimiter: str) -> 
     decimal = _decimal_mark(cells, joined, delimiter)
     if decimal is None:
         i = next(i for i, cell in enumerate(cells) if "." in cell or "," in cell)
-        raise refuse(i, "could be a decimal or a number in thousands. Leave out thousands separators, or add a trailing 0 to a decimal.")
+        raise refuse(
+            i,
+            "could be a decimal or a number in thousands. Leave out thousands separators, or add a trailing 0 to a "
+            "decimal.",
+        )
     if not re.search(r"[^\d.eE+\n-]", joined) and decimal == ".":
         try:
             return np.array(cells, dtype=float)

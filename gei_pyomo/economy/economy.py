@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy import documents, keys, limits, names, rules, scalars
 from gei_pyomo.economy.agents import Asset, Consumer, Firm
-from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.resolve import Resolver, listed, records, texts
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.economy.tables import Axis, Tables
@@ -184,7 +184,9 @@ def _check_sizes(goods: int, states: int, consumers: list[Consumer], assets: int
         raise InputError("assets: assets pay in future states, and the economy has no `states`.")
     cells = (states + 1) * goods
     activities = sum(len(listed(c.activities, f"consumers.{c.name}.activities")) for c in consumers)
-    limits.require(len(consumers) * cells, limits.CELLS, "consumers x nodes x goods", "Identical people can share a `count`.")
+    limits.require(
+        len(consumers) * cells, limits.CELLS, "consumers x nodes x goods", "Identical people can share a `count`."
+    )
     limits.require(assets * cells, limits.CELLS, "assets x nodes x goods")
     limits.require(activities * cells, limits.CELLS, "activities x nodes x goods")
     limits.require(firms * max(goods, len(consumers)), limits.CELLS, "firms x goods, or firms x consumers,")
@@ -208,5 +210,7 @@ def _tree(nodes: Sequence[str], parents: Any) -> Tree:
     positions = [finder.find(parent, "parents") for parent in parents]
     for state, parent in enumerate(positions, start=1):
         if parent >= state:
-            raise InputError(f"parents: the parent of {nodes[state]!r} is {nodes[parent]!r}, which must be listed before it.")
+            raise InputError(
+                f"parents: the parent of {nodes[state]!r} is {nodes[parent]!r}, which must be listed before it."
+            )
     return Tree(np.array(positions, dtype=int))

@@ -13,7 +13,9 @@ from gei_pyomo.economy import limits
 from gei_pyomo.errors import InputError, unknown
 
 FUNCTIONS = ("log", "exp", "sqrt")
-_TOKEN = re.compile(r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
+)
 
 
 class Symbol(NamedTuple):
@@ -39,7 +41,9 @@ Node = float | Symbol | Operation
 class _Parser:
     def __init__(self, text: str) -> None:
         limits.require(len(text), limits.FORMULA_LENGTH, "the formula's length")
-        self.tokens = [(m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0)) for m in _TOKEN.finditer(text.rstrip())]
+        self.tokens = [
+            (m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0)) for m in _TOKEN.finditer(text.rstrip())
+        ]
         self.tokens.append(("end", "", len(text)))
         self.at = self.depth = 0
 

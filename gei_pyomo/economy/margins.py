@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or, ratio
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.corners import fit_multipliers, nudge
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
@@ -64,7 +64,9 @@ class Margins:
         self.scale = self.share * markets.income
         self.kept_utility = np.zeros(self.consumption.shape) if cohort.retention is not None else None
         with np.errstate(all="ignore"):
-            self.income_value, self.open, self.bundle_error = self._formula() if cohort.kind == "formula" else self._family()
+            self.income_value, self.open, self.bundle_error = (
+                self._formula() if cohort.kind == "formula" else self._family()
+            )
             self._settle_open_nodes()
 
     @cached_property
@@ -115,7 +117,9 @@ class Margins:
 
         x = tastes.formula_point(cohort, self.consumption, self.retained)
         quantities = self.markets.quantities / self.data.counts.sum()
-        typical = positive_or(self.share, 1.0)[..., None] * positive_or(tastes.formula_point(cohort, quantities, quantities), 1.0)
+        typical = positive_or(self.share, 1.0)[..., None] * positive_or(
+            tastes.formula_point(cohort, quantities, quantities), 1.0
+        )
         self.point = nudge(x, 1e-2 * self.tolerance * typical, appeal, self.tolerance)
         self.typical = np.maximum(typical, x)
         self.benefit, cost, value = margins(self.point)
@@ -133,7 +137,11 @@ class Margins:
         # With nothing spent, income is worth at least its best use. Only a free good can tempt.
         best = np.where(price > 0, benefit / price, 0).max(axis=2)
         tempted = np.where(price > 0, 0, np.abs(gap) * ((gap < 0) | (x > 0))).max(axis=2)
-        return np.where(nothing, np.maximum(best, 0), value), nothing, np.where(nothing, tempted, np.maximum(error, wasted))
+        return (
+            np.where(nothing, np.maximum(best, 0), value),
+            nothing,
+            np.where(nothing, tempted, np.maximum(error, wasted)),
+        )
 
     def _settle_open_nodes(self) -> None:
         """Where nothing is consumed, consumption only bounds the value of income from below."""
@@ -147,7 +155,7 @@ class Margins:
             return
         if self.data.first:
             value[:, 0] = self._value_of_cash_today()
-        for h in np.flatnonzero(self.open[:, spot].any(axis=1)):
+        for h in np.flatnonzero(self.open[:, spot].any(axis=1)).tolist():
             value[h, ~spot] = 0
             self._fit(h)
 
@@ -183,7 +191,9 @@ class Margins:
             states = nodes[nodes > 0] - 1
             slopes[0 if trade.at_root else self.tree.origin[states], :, column[states + 1]] = -payoff[states]
             size = positive_or(gross, 1.0)
-            rows.append(((gap / size).ravel(), (slopes / size[..., None]).reshape(-1, len(nodes)), low.ravel(), high.ravel()))
+            rows.append(
+                ((gap / size).ravel(), (slopes / size[..., None]).reshape(-1, len(nodes)), low.ravel(), high.ravel())
+            )
         if rows:
             self.income_value[h, nodes] += fit_multipliers(*(np.concatenate(part) for part in zip(*rows, strict=True)))
 
@@ -204,25 +214,70 @@ class Margins:
             trades.append(Trade("assets", labels, level, -data.short_limits[plain], np.inf, cost, payoff, gross))
         if (split := data.separate).any():
             labels = [a for a, chosen in zip(assets, split, strict=True) if chosen]
-            sales, price, owed = outcome.sales[members][..., split], outcome.asset_prices[:, split], markets.returns[:, split]
+            sales, price, owed = (
+                outcome.sales[members][..., split],
+                outcome.asset_prices[:, split],
+                markets.returns[:, split],
+            )
             bought = outcome.portfolios[members][..., split] + sales
             gross = markets.gross_returns[:, split]
-            trades.append(Trade("purchases", labels, bought, 0.0, np.inf, price, owed * outcome.delivery_rates[:, split], gross))
+            trades.append(
+                Trade("purchases", labels, bought, 0.0, np.inf, price, owed * outcome.delivery_rates[:, split], gross)
+            )
             cost = self.prices[trading] @ data.issue_costs[split].T - price
             defaults = self.default_gain[..., split] > 0
             bonus = -self.tree.sum_children(defaults * self.default_cost[..., split] * owed, axis=1)
-            trades.append(Trade("sales", labels, sales, 0.0, data.short_limits[split], cost, -owed * ~defaults, gross * ~defaults, bonus))
+            trades.append(
+                Trade(
+                    "sales",
+                    labels,
+                    sales,
+                    0.0,
+                    data.short_limits[split],
+                    cost,
+                    -owed * ~defaults,
+                    gross * ~defaults,
+                    bonus,
+                )
+            )
         if self.kept_utility is not None and len(trading):
             worth = cohort.kept_values(self.prices)
             limit = np.where(data.spot[trading], np.inf, 0.0)[:, None]
             goods = list(data.economy.goods)
-            trades.append(Trade("retention", goods, self.retained[:, trading], 0.0, limit, self.prices[trading], worth, worth, self.kept_utility[:, trading]))
+            trades.append(
+                Trade(
+                    "retention",
+                    goods,
+                    self.retained[:, trading],
+                    0.0,
+                    limit,
+                    self.prices[trading],
+                    worth,
+                    worth,
+                    self.kept_utility[:, trading],
+                )
+            )
         if count := cohort.flows.shape[1]:
-            cash, gross = (np.einsum("hknl,nl->hnk", flows, self.prices) for flows in (cohort.flows, np.abs(cohort.flows)))
+            cash, gross = (
+                np.einsum("hknl,nl->hnk", flows, self.prices) for flows in (cohort.flows, np.abs(cohort.flows))
+            )
             labels = [f"activity {k + 1}" for k in range(count)]
             level = outcome.home_production[members][:, None, :count]
             today = self.income_value[:, :1, None] * (gross - np.abs(cash))[:, :1]
-            trades.append(Trade("activities", labels, level, 0.0, np.inf, -cash[:, :1], cash[:, 1:], gross[:, 1:], at_root=True, netted=today))
+            trades.append(
+                Trade(
+                    "activities",
+                    labels,
+                    level,
+                    0.0,
+                    np.inf,
+                    -cash[:, :1],
+                    cash[:, 1:],
+                    gross[:, 1:],
+                    at_root=True,
+                    netted=today,
+                )
+            )
         return trades
 
     @cached_property

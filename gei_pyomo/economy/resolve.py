@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy import limits, names, scalars
 from gei_pyomo.economy.agents import Activity, Asset, Consumer, Firm
-from gei_pyomo.arrays import Array, frozen
 from gei_pyomo.economy.tables import Axis, Tables, refuse_negative
 from gei_pyomo.economy.tree import Tree
 from gei_pyomo.economy.utility import resolve_family
@@ -20,6 +19,10 @@ from gei_pyomo.errors import InputError, brief
 Record = TypeVar("Record", Activity, Asset, Consumer, Firm)
 
 _SUM_TOLERANCE = 1e-8
+_KEYS = {  # all keys, and the required ones
+    kind: ([f.name for f in fields(kind)], [f.name for f in fields(kind) if f.default is MISSING])
+    for kind in (Activity, Asset, Consumer, Firm)
+}
 
 
 class Settings(dict[str, float]):
@@ -51,11 +54,6 @@ def texts(value: Any, where: str) -> tuple[str, ...]:
     return tuple(names.tidy(item) for item in items)
 
 
-@cache
-def _keys(kind: Any) -> tuple[list[str], list[str]]:
-    return [f.name for f in fields(kind)], [f.name for f in fields(kind) if f.default is MISSING]
-
-
 def records(value: Any, kind: type[Record], where: str) -> tuple[list[Record], list[str]]:
     """Instances of `kind`, from instances or from tables of their keys, and their names."""
     found: list[Record] = []
@@ -63,7 +61,7 @@ def records(value: Any, kind: type[Record], where: str) -> tuple[list[Record], l
         if not isinstance(item, kind):
             label = item.get("name") if isinstance(item, Mapping) else None
             at = f"{where}.{label[:60]}" if isinstance(label, str) and label.isprintable() else f"{where}, entry {i}"
-            known, required = _keys(kind)
+            known, required = _KEYS[kind]
             item = kind(**names.keys(item, known, at, required))
         found.append(item)
     labels = [names.name(item.name, f"{where}, entry {i}, name") for i, item in enumerate(found, start=1)]
@@ -138,7 +136,10 @@ class Resolver:
     def firm(self, f: Firm, name: str) -> Firm:
         at = f"firms.{name}"
         outputs, inputs, trades = (
-            tuple(self.goods.names[self.goods.finder.find(g, f"{at}.{key}")] for g in texts(getattr(f, key), f"{at}.{key}"))
+            tuple(
+                self.goods.names[self.goods.finder.find(g, f"{at}.{key}")]
+                for g in texts(getattr(f, key), f"{at}.{key}")
+            )
             for key in ("outputs", "inputs", "trades")
         )
         names.distinct(outputs + inputs + trades, f"{at}: among outputs, inputs and trades")
@@ -148,7 +149,9 @@ class Resolver:
         if activity is not None and not activity.any():
             raise InputError(f"{at}.activity: at least one net output must differ from 0.")
         owners = self._by_name(f.owners, self.consumers, f"{at}.owners")
-        if owners is not None and (min(owners.values(), default=0) < 0 or abs(sum(owners.values()) - 1) > _SUM_TOLERANCE):
+        if owners is not None and (
+            min(owners.values(), default=0) < 0 or abs(sum(owners.values()) - 1) > _SUM_TOLERANCE
+        ):
             raise InputError(f"{at}.owners: shares must not be negative and must sum to 1, got {brief(dict(owners))}.")
         if f.objective is not None and not isinstance(f.objective, str):
             raise InputError(f"{at}.objective: expected a formula, got {brief(f.objective)}.")

@@ -61,10 +61,13 @@ def check_features(economy: Economy) -> None:
 
 def check_formulas(economy: Economy) -> None:
     """Every formula parses, names only what it may, and has finite constants."""
-    agents: dict[str, Consumer | Firm] = {a.name: a for a in (*economy.consumers, *economy.firms)}
+    agents: dict[str, Consumer | Firm] = {c.name: c for c in economy.consumers}
+    agents.update((f.name, f) for f in economy.firms)
     others: list[tuple[Symbol, str]] = []
 
-    def check(text: str, where: str, agent: Consumer | Firm | None, roles: str, inequality: bool = False) -> set[Symbol]:
+    def check(
+        text: str, where: str, agent: Consumer | Firm | None, roles: str, inequality: bool = False
+    ) -> set[Symbol]:
         params: Mapping[str, float] = (agent.params if agent else None) or {}
         try:
             node = formula.parse(text, inequality)

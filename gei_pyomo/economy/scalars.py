@@ -27,9 +27,7 @@ def number(value: object, where: str) -> float:
     if isinstance(result, bool) or not isinstance(result, float | Real):
         raise InputError(f'{where}: expected a number such as 0.5 or "1/3", got {brief(value)}.')
     if not abs(result) <= limits.NUMBER:  # type: ignore[operator]
-        raise InputError(
-            f"{where}: expected a finite number of size at most {limits.NUMBER:g}, got {brief(value)}."
-        )
+        raise InputError(f"{where}: expected a finite number of size at most {limits.NUMBER:g}, got {brief(value)}.")
     return float(result)
 
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gei_pyomo.arrays import Array
 from gei_pyomo.economy import formula, limits
 from gei_pyomo.economy.agents import Consumer
-from gei_pyomo.arrays import Array
 from gei_pyomo.economy.formula import Symbol
 from gei_pyomo.economy.rules import goods_of
 
@@ -38,14 +38,18 @@ class Stacked:
         self.spot = np.arange(tree.size) >= self.first
         self.counts = np.array([c.count for c in consumers], dtype=float)
         self.endowments = self.pad(np.array([c.endowment for c in consumers]))
-        limits.require(len(consumers) * len(tree.trading) * len(assets), limits.CELLS, "consumers x trading nodes x assets")
+        limits.require(
+            len(consumers) * len(tree.trading) * len(assets), limits.CELLS, "consumers x trading nodes x assets"
+        )
 
         self.payoffs = np.empty((tree.size - 1, len(assets), self.goods))
         for j, asset in enumerate(assets):
             self.payoffs[:, j] = asset.payoff
         self.long_lived = np.array([not a.rollover for a in assets], dtype=bool)
         self.short_limits = np.array([np.inf if a.short_limit is None else a.short_limit for a in assets])
-        self.issue_costs = np.reshape([np.zeros(self.goods) if a.issue_cost is None else a.issue_cost for a in assets], (-1, self.goods))
+        self.issue_costs = np.reshape(
+            [np.zeros(self.goods) if a.issue_cost is None else a.issue_cost for a in assets], (-1, self.goods)
+        )
         self.pools = np.array([a.default_penalty is not None for a in assets], dtype=bool)
         self.penalties = np.array([a.default_penalty or 0.0 for a in assets])
         self.separate = self.pools | np.array([a.issue_cost is not None for a in assets], dtype=bool)
@@ -151,7 +155,7 @@ class Stacked:
     def _alive(self) -> Array:
         """Where each consumer can have anything to spend, by consumer and node."""
         tree = self.tree
-        owns = self.endowments.any(axis=2)
+        owns = np.any(self.endowments, axis=2)
         if owns[:, self.first :].all():
             return owns
         owns[:, 0] |= self.shares[:, ~self.activities].any(axis=1) | self.holdings.any(axis=1)
@@ -165,7 +169,9 @@ class Stacked:
                 for state in np.flatnonzero(arrives):
                     alive[h, state + 1] |= alive[h, tree.parents[state]] and self.spot[tree.parents[state]]
             for activity in c.activities:
-                usable = not ((activity.flows < 0).any(axis=1) & ~(activity.flows > 0).any(axis=1) & ~alive[h, self.first :]).any()
+                usable = not (
+                    (activity.flows < 0).any(axis=1) & ~(activity.flows > 0).any(axis=1) & ~alive[h, self.first :]
+                ).any()
                 alive[h, self.first :] |= usable & (activity.flows > 0).any(axis=1)
         # Without any wealth, only a promise that can be broken buys something.
         alive[~owns.any(axis=1) & ~self.pools.any()] = False
@@ -202,7 +208,9 @@ class Cohort:
             self.formula = formula.parse(first.utility)
             self.param_names = tuple(first.params or ())
             self.params = np.array([[c.params[name] for name in self.param_names] for c in people])
-            self.enjoys_kept[[economy.goods.index(s.name) for s in formula.symbols(self.formula) if s.role == "kept"]] = True
+            self.enjoys_kept[
+                [economy.goods.index(s.name) for s in formula.symbols(self.formula) if s.role == "kept"]
+            ] = True
         else:
             self.weights = np.array([c.utility.weights for c in people])
             self.curvature = np.array([c.utility.curve[1] for c in people])
@@ -210,7 +218,9 @@ class Cohort:
         # Marginal utility is infinite at zero, so the consumer spends at every node.
         self.inada = self.curve in ("log", "crra") and first.utility.crra != 0
         # Every wanted good is bought whenever anything is.
-        self.smooth = self.kind in ("cobb-douglas", "ces", "ces-series") or (self.kind == "linear" and self.wanted.sum() == 1)
+        self.smooth = self.kind in ("cobb-douglas", "ces", "ces-series") or (
+            self.kind == "linear" and self.wanted.sum() == 1
+        )
         self.retention = None if first.retention is None else np.array([c.retention for c in people])
         flows = [[activity.flows for activity in c.activities] for c in people]
         self.flows = data.pad(np.reshape(flows, (self.size, len(first.activities), *first.endowment.shape)))
@@ -233,4 +243,8 @@ class Cohort:
     def kept_values(self, prices: Array) -> Array:
         """What a unit kept at the parent is worth in each state, by member, state and good."""
         assert self.retention is not None
-        return self.retention * prices[1:] if self.retention.ndim == 3 else np.einsum("hskl,sk->hsl", self.retention, prices[1:])
+        return (
+            self.retention * prices[1:]
+            if self.retention.ndim == 3
+            else np.einsum("hskl,sk->hsl", self.retention, prices[1:])
+        )

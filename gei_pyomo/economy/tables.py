@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy import limits
 from gei_pyomo.arrays import Array, frozen
+from gei_pyomo.economy import limits
 from gei_pyomo.economy.csvtable import Labelled, read_csv
 from gei_pyomo.economy.names import Finder
 from gei_pyomo.economy.scalars import number
@@ -135,7 +135,7 @@ def numbers(value: Any, where: str) -> Array:
 def refuse_negative(values: Array, where: str, *axes: Axis) -> Array:
     if values.size and values.min() < 0:
         at = np.unravel_index(values.argmin(), values.shape)
-        place = ", ".join(f"{axis.what} {axis.names[i]!r}" for axis, i in zip(axes, at, strict=True))
+        place = ", ".join(f"{axis.what} {axis.names[int(i)]!r}" for axis, i in zip(axes, at, strict=True))
         raise InputError(f"{where}: must not be negative, got {values.min():g} for {place}.")
     return values
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy import formula
 from gei_pyomo.economy.agents import Firm
-from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.calculus import Smooth
 from gei_pyomo.economy.corners import fit_multipliers, nudge
 from gei_pyomo.economy.formula import Node, Operation, Symbol
@@ -59,14 +59,22 @@ class Technology:
         """The formula in terms of the firm's own choices."""
         if isinstance(node, Operation):
             return replace(node, operands=tuple(map(self._own, node.operands)))
-        if isinstance(node, Symbol) and node.name in self.goods and (node.role == "own" or node.agent == self.firm.name):
-            return Symbol("own", node.name) if self.firm.activity is None else _product(Symbol("flow", node.name), _LEVEL)
+        if (
+            isinstance(node, Symbol)
+            and node.name in self.goods
+            and (node.role == "own" or node.agent == self.firm.name)
+        ):
+            return (
+                Symbol("own", node.name) if self.firm.activity is None else _product(Symbol("flow", node.name), _LEVEL)
+            )
         return node
 
     def typical(self, quantities: Array) -> Array:
         """The size of each choice that would matter to the market for some good."""
         with np.errstate(all="ignore"):
-            sizes = np.where(self.matrix != 0, positive_or(quantities, np.inf) / np.abs(self.matrix), np.inf).min(axis=1)
+            sizes = np.where(self.matrix != 0, positive_or(quantities, np.inf) / np.abs(self.matrix), np.inf).min(
+                axis=1
+            )
         return positive_or(sizes, 1.0)
 
     def slack_sizes(self, x: Array, typical: Array) -> Array:

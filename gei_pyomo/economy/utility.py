@@ -80,7 +80,9 @@ def resolve_family(value: Any, goods: Axis, tables: Tables, where: str) -> Famil
         family = _KINDS[spelled]
     else:
         raise InputError(f"{where}: expected a formula or a family such as {{ crra = 2 }}, got {brief(value)}.")
-    weights = refuse_negative(tables.row(given.pop("weights", 1.0), goods, f"{where}.weights"), f"{where}.weights", goods)
+    weights = refuse_negative(
+        tables.row(given.pop("weights", 1.0), goods, f"{where}.weights"), f"{where}.weights", goods
+    )
     if not weights.any():
         raise InputError(f"{where}.weights: at least one weight must be positive.")
     if ("elasticity" in given) != (family is CES):

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gei_pyomo.economy.agents import Asset
 from gei_pyomo.arrays import positive_or
+from gei_pyomo.economy.agents import Asset
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
@@ -22,7 +22,12 @@ from gei_pyomo.model.spanning import frictionless, redundant_assets
 def arrow_economy(data: Stacked) -> Economy | None:
     """The economy with one security per state, if its assets span the states at almost all prices."""
     economy, states = data.economy, data.tree.size - 1
-    if data.goods == 1 or not 0 < states <= len(economy.assets) or not data.tree.two_dates or not frictionless(data).all():
+    if (
+        data.goods == 1
+        or not 0 < states <= len(economy.assets)
+        or not data.tree.two_dates
+        or not frictionless(data).all()
+    ):
         return None
     bundles = positive_or(data.supply, 1.0) / data.counts.sum()
     dividends = np.einsum("hj,sjl->hsl", data.holdings, data.payoffs)
@@ -31,7 +36,10 @@ def arrow_economy(data: Stacked) -> Economy | None:
     endowments = data.endowments.copy()
     endowments[:, 1:] += dividends
     return economy.replace(
-        consumers=[replace(c, endowment=e[data.first :], holdings=None) for c, e in zip(economy.consumers, endowments, strict=True)],
+        consumers=[
+            replace(c, endowment=e[data.first :], holdings=None)
+            for c, e in zip(economy.consumers, endowments, strict=True)
+        ],
         assets=[Asset(f"arrow{s + 1}", np.eye(states)[:, [s]] * bundles[1:]) for s in range(states)],
     )
 
@@ -61,6 +69,8 @@ def from_arrow(data: Stacked, arrow: Stacked, outcome: Outcome) -> Outcome:
     returns = data.returns(outcome.prices, result.asset_prices) / paid[:, None]
     if np.isfinite(returns).all() and np.isfinite(outcome.portfolios).all():
         sizes = positive_or(np.linalg.norm(returns, axis=0), 1.0)
-        result.portfolios[:, 0] = data.holdings + np.linalg.lstsq(returns / sizes, outcome.portfolios[:, 0].T, rcond=1e-11)[0].T / sizes
+        result.portfolios[:, 0] = (
+            data.holdings + np.linalg.lstsq(returns / sizes, outcome.portfolios[:, 0].T, rcond=1e-11)[0].T / sizes
+        )
     result = reported(data, result, 0.0)
     return replace(result, sales=data.separate * np.maximum(-result.portfolios, 0))

@@ -67,7 +67,12 @@ def blocks(model: Any, layout: Layout) -> Iterable[tuple[Part, int, Any]]:
 
 def whole_model(layout: Layout) -> tuple[Any, list[Condition]]:
     """A model with a block per agent, and its conditions in the order of the layout."""
-    limits.require(layout.size, limits.MODEL_VARIABLES, "the number of variables in the Pyomo model", "The solvers auto, newton and barrier need no such model.")
+    limits.require(
+        layout.size,
+        limits.MODEL_VARIABLES,
+        "the number of variables in the Pyomo model",
+        "The solvers auto, newton and barrier need no such model.",
+    )
     economy = layout.data.economy
     model = ConcreteModel(name=economy.name or "economy")
     markets = Markets(model, layout)
@@ -87,7 +92,9 @@ def whole_model(layout: Layout) -> tuple[Any, list[Condition]]:
     for part, member, block in blocks(model, layout):
         problem = agent_problem(block, markets, part, member)
         if problem.objective:
-            block.add_component("utility" if part.kind == "consumer" else "objective", Expression(expr=quicksum(problem.objective)))
+            block.add_component(
+                "utility" if part.kind == "consumer" else "objective", Expression(expr=quicksum(problem.objective))
+            )
         own, supplied = kkt.conditions(problem)
         record(part, member, block, own)
         supply += supplied

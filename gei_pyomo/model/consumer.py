@@ -26,7 +26,9 @@ class Consumer:
         self.bundles, self.untraded = entries(b, "bundles"), entries(b, "untraded")
         # A Leontief consumer chooses a number of bundles, and wastes nothing.
         self.consumption = entries(b, "consumption") or {
-            (node, good): weight * bundles for node, bundles in self.bundles.items() for good, weight in b.weights.items()
+            (node, good): weight * bundles
+            for node, bundles in self.bundles.items()
+            for good, weight in b.weights.items()
         }
         self.belief = entries(b, "beliefs") or entries(self.m, "probability")
         self.bound_positions()
@@ -74,8 +76,12 @@ class Consumer:
         for k, level in self.activities.items():
             sold = sold + b.flows[k, node, good] * level
         if self.retention:
-            sources = [((node, good), good)] if b.retention.dim() == 2 else [((node, good, g), g) for g in self.markets.goods]
-            sold = sold + sum(self.retention[at] * self.retained.get((parent, g), 0) for at, g in sources if at in self.retention)
+            sources = (
+                [((node, good), good)] if b.retention.dim() == 2 else [((node, good, g), g) for g in self.markets.goods]
+            )
+            sold = sold + sum(
+                self.retention[at] * self.retained.get((parent, g), 0) for at, g in sources if at in self.retention
+            )
         for asset in self.markets.costly:
             sold = sold - self.m.issue_cost[asset, good] * self.sales.get((node, asset), 0)
         return sold
@@ -129,9 +135,14 @@ class Consumer:
         for table in (self.retained, self.portfolio, self.purchases, self.sales):
             choices += [Choice(variable, money[node]) for (node, _), variable in table.items()]
         # A redundant asset is not traded. It costs what a little more of it would be worth to everyone.
-        choices += [Choice(none, money[at[0]], prices=(self.m.asset_price[at], self.b.count)) for at, none in self.untraded.items()]
+        choices += [
+            Choice(none, money[at[0]], prices=(self.m.asset_price[at], self.b.count))
+            for at, none in self.untraded.items()
+        ]
         # Stated per unit sold, default stays rational on a pool that nobody trades.
-        choices += [Choice(share, money[s], per_unit=self.sales["today", a]) for (s, a), share in self.default_share.items()]
+        choices += [
+            Choice(share, money[s], per_unit=self.sales["today", a]) for (s, a), share in self.default_share.items()
+        ]
         return choices + [Choice(level, next(iter(money.values()))) for level in self.activities.values()]
 
     def supply(self, sold: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
@@ -150,4 +161,6 @@ class Consumer:
             rate = m.delivery_rate[state, asset]
             supply.append((rate, b.count * self.sales["today", asset] * (rate - (1 - share))))
         name = self.cohort.consumers[0].name
-        return supply + [(markets.external(s), -self.consumption.get(("today", s.name), 0)) for s in markets.watched(name)]
+        return supply + [
+            (markets.external(s), -self.consumption.get(("today", s.name), 0)) for s in markets.watched(name)
+        ]

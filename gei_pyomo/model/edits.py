@@ -39,7 +39,9 @@ def edited_economy(model: Any, layout: Layout) -> tuple[Economy, list[str]]:
         return economy, names
     try:
         changes = keys.all_changes(economy, values) | common
-        consumers = [replace(c, beliefs=beliefs.get(c.name, c.beliefs)) for c in changes.get("consumers", economy.consumers)]
+        consumers = [
+            replace(c, beliefs=beliefs.get(c.name, c.beliefs)) for c in changes.get("consumers", economy.consumers)
+        ]
         firms = list(changes.get("firms", economy.firms))
         for part in layout.firms if owners else ():
             firm = firms[part.source]
@@ -55,7 +57,14 @@ def _key(part: Any, member: int, block: Any, name: str, index: tuple[Any, ...]) 
     if name in ("basket", "asset_basket", "untraded", "least_trade"):
         return None
     if name == "flows":
-        path = ("consumers", block.index(), "activities", part.source.consumers[member].activities[index[0]].name, name, *index[1:])
+        path = (
+            "consumers",
+            block.index(),
+            "activities",
+            part.source.consumers[member].activities[index[0]].name,
+            name,
+            *index[1:],
+        )
     elif part.kind == "consumer":
         path = ("consumers", block.index(), *["utility"] * (name in _IN_UTILITY), name, *index)
     elif part.kind == "firm":
@@ -86,7 +95,10 @@ def structural_edits(model: Any, built: Snapshot) -> list[str]:
     for item, held in _contents(model):
         if id(item) not in before:
             edits.append(f"added {item.name}")
-        elif not all(a is b or (isinstance(a, float | int) and isinstance(b, float | int) and a == b) for a, b in zip(held, before.pop(id(item))[1], strict=True)):
+        elif not all(
+            a is b or (isinstance(a, float | int) and isinstance(b, float | int) and a == b)
+            for a, b in zip(held, before.pop(id(item))[1], strict=True)
+        ):
             if item.ctype is Expression:
                 raise InputError(
                     f"{item.name} was changed, but the conditions were derived from it when the model was built. "

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, ratio
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.errors import NotApplicable

@@ -63,7 +63,9 @@ class Known:
 class Part:
     """Blocks of one structure: a cohort of consumers, a firm, the activities, or the markets."""
 
-    def __init__(self, kind: str, source: Any, size: int, key: Hashable, unknowns: list[Unknown], knowns: list[Known]) -> None:
+    def __init__(
+        self, kind: str, source: Any, size: int, key: Hashable, unknowns: list[Unknown], knowns: list[Known]
+    ) -> None:
         self.kind, self.source, self.size = kind, source, size
         self.unknowns = [u for u in unknowns if u.count]
         self.knowns = [k for k in knowns if k.values.size and (k.mask is None or k.mask.any())]
@@ -74,7 +76,9 @@ class Part:
     @cached_property
     def key(self) -> Hashable:
         """Equal for parts whose expressions are the same."""
-        unknowns = tuple((u.name, u.mask.shape, u.mask.tobytes(), np.asarray(u.interior).tobytes()) for u in self.unknowns)
+        unknowns = tuple(
+            (u.name, u.mask.shape, u.mask.tobytes(), np.asarray(u.interior).tobytes()) for u in self.unknowns
+        )
         knowns = tuple((k.name, k.values.shape[1:], None if k.mask is None else k.mask.tobytes()) for k in self.knowns)
         return self.kind, self._key, unknowns, knowns
 
@@ -94,9 +98,15 @@ class Part:
     def changed(self, block: Any, member: int) -> Iterator[tuple[str, tuple[Any, ...], float]]:
         """The name, index and value of each parameter that no longer has its first value."""
         for known in self.knowns:
-            for (index, parameter), first in zip(block.component(known.name).items(), known.entries(slice(member, member + 1))[0].tolist(), strict=True):
+            for (index, parameter), first in zip(
+                block.component(known.name).items(), known.entries(slice(member, member + 1))[0].tolist(), strict=True
+            ):
                 if parameter.value != first:
-                    yield known.name, index if isinstance(index, tuple) else () if index is None else (index,), parameter.value
+                    yield (
+                        known.name,
+                        index if isinstance(index, tuple) else () if index is None else (index,),
+                        parameter.value,
+                    )
 
     def declare(self, block: Any, member: int = 0, given: bool = False) -> None:
         """Add one member's parameters and variables. With `given`, the variables are parameters too."""
@@ -111,7 +121,9 @@ class Part:
             component = Param(*sets, initialize=1.0, mutable=True) if given else Var(*sets)
             block.add_component(unknown.name, component)
             if not given:
-                bounds = zip(unknown.spread(unknown.lower).tolist(), unknown.spread(unknown.upper).tolist(), strict=True)
+                bounds = zip(
+                    unknown.spread(unknown.lower).tolist(), unknown.spread(unknown.upper).tolist(), strict=True
+                )
                 for variable, (lower, upper) in zip(component.values(), bounds, strict=True):
                     variable.bounds = (None if lower == -np.inf else lower, None if upper == np.inf else upper)
 

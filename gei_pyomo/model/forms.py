@@ -24,13 +24,22 @@ def _add(conditions: Sequence[Condition], suffix: str, make: Callable[..., Any])
     return [(c.variable.parent_block().component(c.name + suffix), c.variable.index()) for c in conditions]
 
 
-def _equations(model: Any, conditions: Sequence[Condition], suffix: str, bodies: Sequence[Any], sizes: Sequence[float]) -> None:
+def _equations(
+    model: Any, conditions: Sequence[Condition], suffix: str, bodies: Sequence[Any], sizes: Sequence[float]
+) -> None:
     for (component, index), body, size in zip(_add(conditions, suffix, Constraint), bodies, sizes, strict=True):
         component[index] = (body, 0)
         model.scaling_factor[component[index]] = 1 / size
 
 
-def _variables(model: Any, conditions: Sequence[Condition], suffix: str, starts: Sequence[float], sizes: Sequence[float], **domain: Any) -> list[Any]:
+def _variables(
+    model: Any,
+    conditions: Sequence[Condition],
+    suffix: str,
+    starts: Sequence[float],
+    sizes: Sequence[float],
+    **domain: Any,
+) -> list[Any]:
     variables = [component[index] for component, index in _add(conditions, suffix, lambda *sets: Var(*sets, **domain))]
     for variable, start, size in zip(variables, starts, sizes, strict=True):
         variable.set_value(start)
@@ -52,7 +61,11 @@ def annotate(model: Any, conditions: Sequence[Condition]) -> None:
 
 def _expression(c: Condition) -> Any:
     """A market that no agent enters has a constant condition, which Pyomo will not hold."""
-    return c.expression if hasattr(c.expression, "is_potentially_variable") and c.expression.is_potentially_variable() else _times_zero(c) + c.expression
+    return (
+        c.expression
+        if hasattr(c.expression, "is_potentially_variable") and c.expression.is_potentially_variable()
+        else _times_zero(c) + c.expression
+    )
 
 
 def _times_zero(c: Condition) -> Any:
@@ -71,12 +84,16 @@ def mcp(model: Any, conditions: Sequence[Condition]) -> None:
         model.scaling_factor[component[index]] = 1 / c.row_scale
 
 
-def _with_slacks(model: Any, conditions: Sequence[Condition]) -> tuple[list[Any], list[tuple[str, list[Condition], list[Any]]]]:
+def _with_slacks(
+    model: Any, conditions: Sequence[Condition]
+) -> tuple[list[Any], list[tuple[str, list[Condition], list[Any]]]]:
     """Each condition less its slacks, and for each side the products of distance and slack."""
     bodies = {id(c): _expression(c) for c in conditions}
     products = []
     for suffix, sign in (("_slack", 1), ("_surplus", -1)):
-        bounded = [c for c in conditions if not c.interior and (c.variable.lb if sign > 0 else c.variable.ub) is not None]
+        bounded = [
+            c for c in conditions if not c.interior and (c.variable.lb if sign > 0 else c.variable.ub) is not None
+        ]
         starts = [max(sign * value(c.expression), _FIRST_SLACK * c.row_scale) for c in bounded]
         slacks = _variables(model, bounded, suffix, starts, [c.row_scale for c in bounded], domain=NonNegativeReals)
         terms = []
@@ -91,11 +108,15 @@ def nlp(model: Any, conditions: Sequence[Condition]) -> None:
     """Equations with slacks, and the complementarity gap as an objective whose minimum is 0."""
     bodies, products = _with_slacks(model, conditions)
     _equations(model, conditions, "", bodies, [c.row_scale for c in conditions])
-    gaps = (term / (c.scale * c.row_scale) for _, bounded, terms in products for c, term in zip(bounded, terms, strict=True))
+    gaps = (
+        term / (c.scale * c.row_scale) for _, bounded, terms in products for c, term in zip(bounded, terms, strict=True)
+    )
     model.complementarity_gap = Objective(expr=quicksum(gaps))
 
 
-def _families(model: Any, conditions: Sequence[Condition]) -> list[tuple[str, Sequence[Condition], list[Any], list[float]]]:
+def _families(
+    model: Any, conditions: Sequence[Condition]
+) -> list[tuple[str, Sequence[Condition], list[Any], list[float]]]:
     bodies, products = _with_slacks(model, conditions)
     return [
         ("", conditions, bodies, [c.row_scale for c in conditions]),
@@ -115,7 +136,9 @@ def least_squares(model: Any, conditions: Sequence[Condition]) -> None:
     for suffix, some, bodies, sizes in _families(model, conditions):
         starts = [value(body) / size for body, size in zip(bodies, sizes, strict=True)]
         errors = _variables(model, some, suffix + "_error", starts, [1.0] * len(some))
-        _equations(model, some, suffix, [body - size * e for body, size, e in zip(bodies, sizes, errors, strict=True)], sizes)
+        _equations(
+            model, some, suffix, [body - size * e for body, size, e in zip(bodies, sizes, errors, strict=True)], sizes
+        )
         squares += [error**2 for error in errors]
     model.squared_error = Objective(expr=quicksum(squares) / 2)
 

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.economy.technology import Technology
@@ -27,14 +27,26 @@ class Guess:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, data: Stacked, sharing: float = 1.0, rng: np.random.Generator | None = None, spread: float = 1.0, prices: Array | None = None) -> None:
+    def __init__(
+        self,
+        data: Stacked,
+        sharing: float = 1.0,
+        rng: np.random.Generator | None = None,
+        spread: float = 1.0,
+        prices: Array | None = None,
+    ) -> None:
         self.data, self.people = data, data.counts.sum()
         self.sharing = sharing if data.economy.assets else 0.0
         self.outcome = outcome = Outcome.empty(data)
         self.quantities = self._quantities()  # per person, by node and good
         outcome.consumption[:] = self.quantities
         self._plan_production()
-        prices = self._prices() if prices is None else np.maximum(prices, 1e-9 * (prices * self.quantities).sum(axis=1, keepdims=True) / self.quantities) + ~data.spot[:, None]
+        prices = (
+            self._prices()
+            if prices is None
+            else np.maximum(prices, 1e-9 * (prices * self.quantities).sum(axis=1, keepdims=True) / self.quantities)
+            + ~data.spot[:, None]
+        )
         made = (data.supply == 0) & (data.activity_matrix[data.activities] > 0).any(axis=0)
         if made.any() and not made.all():  # the made goods are worth about as much as their inputs
             worth = prices * self.quantities
@@ -83,7 +95,7 @@ class Guess:
         data, outcome = self.data, self.outcome
         totals = self.people * self.quantities[0]
         self._run_activities()
-        others = np.flatnonzero(~data.activities)
+        others = np.flatnonzero(~data.activities).tolist()
         for f in others:
             firm = Technology(data, f, outcome)
             choice = np.where(np.isfinite(firm.lower), firm.typical(totals) / (len(others) + 1), 0.0)
@@ -108,10 +120,15 @@ class Guess:
             return prices
         appetites = [self._value_shares(cohort) for cohort in data.cohorts]
         used = (self.outcome.netputs < 0).any(axis=0)
-        floor = np.where(used, 0.5, np.where(np.any([c.wanted & c.smooth for c in data.cohorts], axis=0), 1e-6, 0.1)) / data.goods
+        floor = (
+            np.where(used, 0.5, np.where(np.any([c.wanted & c.smooth for c in data.cohorts], axis=0), 1e-6, 0.1))
+            / data.goods
+        )
         for _ in range(3):
             incomes = data.counts[:, None] * self._spending(prices)[1]
-            value = sum(np.einsum("hn,hnl->nl", incomes[c.members], a) for c, a in zip(data.cohorts, appetites, strict=True))
+            value = sum(
+                np.einsum("hn,hnl->nl", incomes[c.members], a) for c, a in zip(data.cohorts, appetites, strict=True)
+            )
             prices = np.maximum(value / incomes.sum(axis=0)[:, None], floor) / self.quantities
         for _ in range(20 if data.activities.any() else 0):  # move towards prices at which no activity gains
             matrix = data.activity_matrix[data.activities]
@@ -153,7 +170,9 @@ class Guess:
         incomes = np.einsum("hnl,nl->hn", data.endowments, prices)
         if data.holdings.any():
             incomes[:, 1:] += data.holdings @ np.einsum("sjl,sl->js", data.payoffs, prices[1:])
-        incomes[:, 0] += 0.2 * self.people * data.shares[:, ~data.activities].sum(axis=1) / max((~data.activities).sum(), 1)
+        incomes[:, 0] += (
+            0.2 * self.people * data.shares[:, ~data.activities].sum(axis=1) / max((~data.activities).sum(), 1)
+        )
         incomes = np.maximum(incomes, 0)
         incomes /= positive_or(data.counts @ incomes / self.people, 1.0)
         wealth = positive_or(incomes[:, data.first :].mean(axis=1), 0.05)

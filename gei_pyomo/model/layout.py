@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy import limits
 from gei_pyomo.arrays import Array, frozen
+from gei_pyomo.economy import limits
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.rules import goods_of
 from gei_pyomo.economy.stacked import Cohort, Stacked
@@ -46,7 +46,7 @@ class Layout:
         self.basket, self.asset_basket = self._baskets(numeraire)
 
         self.consumers = [self._consumers(cohort) for cohort in data.cohorts]
-        self.firms = [self._firm(f) for f in np.flatnonzero(~data.activities)]
+        self.firms = [self._firm(f) for f in np.flatnonzero(~data.activities).tolist()]
         self.agents = self.consumers + self.firms + ([self._activities()] if data.activities.any() else [])
         self.markets = self._markets()
         self.parts = [*self.agents, self.markets]
@@ -98,33 +98,67 @@ class Layout:
         leontief = cohort.kind == "leontief"
         keeps = np.zeros((tree.size, data.goods), dtype=bool)
         if cohort.retention is not None:
-            arrives = cohort.retention.any(axis=0)
+            arrives = np.any(cohort.retention, axis=0)
             keeps[tree.trading] = tree.sum_children(arrives.any(axis=1) if arrives.ndim == 3 else arrives) > 0
             keeps = (keeps | cohort.enjoys_kept) & alive[:, None]
         activities = range(cohort.flows.shape[1])
         # An activity that needs goods where the consumer has none stays idle.
-        usable = alive.any() & ~(cohort.flows[:, :, ~budgets] < 0).any(axis=(0, 2, 3))
+        usable = alive.any() & ~np.any(cohort.flows[:, :, ~budgets] < 0, axis=(0, 2, 3))
         essential = cohort.inada and cohort.smooth
         unknowns = [
-            Unknown("consumption", "consumption_foc", (nodes, goods), alive[:, None] & cohort.wanted & (not leontief), 0.0,
-                    interior=essential, anchored=not essential),
-            Unknown("bundles", "consumption_foc", (nodes,), alive & leontief, 0.0, interior=cohort.inada, anchored=not cohort.inada),
+            Unknown(
+                "consumption",
+                "consumption_foc",
+                (nodes, goods),
+                alive[:, None] & cohort.wanted & (not leontief),
+                0.0,
+                interior=essential,
+                anchored=not essential,
+            ),
+            Unknown(
+                "bundles",
+                "consumption_foc",
+                (nodes,),
+                alive & leontief,
+                0.0,
+                interior=cohort.inada,
+                anchored=not cohort.inada,
+            ),
             Unknown("retained", "retention_foc", (nodes, goods), keeps, 0.0),
             Unknown("portfolio", "no_arbitrage", markets, traded & ~self.split, -data.short_limits),
             Unknown("purchases", "no_arbitrage_buying", markets, traded & self.split, 0.0),
             Unknown("sales", "no_arbitrage_selling", markets, traded & self.split, 0.0, data.short_limits),
-            Unknown("default_share", "default_foc", (self.states, self.assets), alive[1:, None] & self.pools & data.payoffs.any(axis=2), 0.0, 1.0),
+            Unknown(
+                "default_share",
+                "default_foc",
+                (self.states, self.assets),
+                alive[1:, None] & self.pools & data.payoffs.any(axis=2),
+                0.0,
+                1.0,
+            ),
             Unknown("home_production", "activity_foc", (activities,), usable, 0.0),
-            Unknown("marginal_utility", "budget", (nodes,), budgets, 0.0,
-                    interior=cohort.curve not in ("bliss", "formula"), anchored=False),
-        ]  # fmt: skip
+            Unknown(
+                "marginal_utility",
+                "budget",
+                (nodes,),
+                budgets,
+                0.0,
+                interior=cohort.curve not in ("bliss", "formula"),
+                anchored=False,
+            ),
+        ]
         spot = data.spot[:, None] & np.ones(data.goods, dtype=bool)
         owned = ~data.activities
         knowns = [
             Known("count", (), cohort.counts),
             Known("endowment", (nodes, goods), data.endowments[members], spot),
             Known("holdings", (self.assets,), data.holdings[members]),
-            Known("untraded", markets, np.zeros((cohort.size, *traded.shape)), budgets[tree.trading, None] & self.redundant),
+            Known(
+                "untraded",
+                markets,
+                np.zeros((cohort.size, *traded.shape)),
+                budgets[tree.trading, None] & self.redundant,
+            ),
             Known("shares", (self._firm_names(owned),), data.shares[members][:, owned]),
         ]
         if self.states:
@@ -133,9 +167,11 @@ class Layout:
             knowns.append(Known("beliefs", (self.states,), cohort.beliefs))
         if cohort.retention is not None and cohort.retention.any():
             axes = (self.states, *[goods] * (cohort.retention.ndim - 2))
-            knowns.append(Known("retention", axes, cohort.retention, cohort.retention.any(axis=0)))
+            knowns.append(Known("retention", axes, cohort.retention, arrives))
         if activities:
-            knowns.append(Known("flows", (activities, nodes, goods), cohort.flows, np.broadcast_to(spot, cohort.flows.shape[1:])))
+            knowns.append(
+                Known("flows", (activities, nodes, goods), cohort.flows, np.broadcast_to(spot, cohort.flows.shape[1:]))
+            )
         if cohort.kind == "formula":
             knowns.append(Known("params", (cohort.param_names,), cohort.params))
         else:
@@ -144,7 +180,9 @@ class Layout:
                 knowns.append(Known("elasticity", (), cohort.elasticity))
             if cohort.curve != "log":
                 knowns.append(Known(cohort.curve, (), cohort.curvature))
-        return self._part("consumer", cohort, cohort.size, (self.consumer_model, cohort.key[0], cohort.key[-1]), unknowns, knowns)
+        return self._part(
+            "consumer", cohort, cohort.size, (self.consumer_model, cohort.key[0], cohort.key[-1]), unknowns, knowns
+        )
 
     def _part(self, kind: str, source: Any, size: int, key: Any, unknowns: list[Unknown], knowns: list[Known]) -> Part:
         for unknown in unknowns:
@@ -167,7 +205,13 @@ class Layout:
         is_activity = firm.activity is not None
         constraints: list[Any] = [*range(len(firm.constraints)), *["no_loss"] * bool(firm.objective)]
         unknowns = [
-            Unknown("quantity", "profit_foc", (goods,), own & (not is_activity), np.where(np.isin(goods, firm.trades), -np.inf, 0.0)),
+            Unknown(
+                "quantity",
+                "profit_foc",
+                (goods,),
+                own & (not is_activity),
+                np.where(np.isin(goods, firm.trades), -np.inf, 0.0),
+            ),
             Unknown("level", "profit_foc", (), np.array(is_activity), 0.0),
             Unknown("shadow_price", "technology", (constraints,), np.ones(len(constraints), dtype=bool), 0.0),
         ]
@@ -182,7 +226,9 @@ class Layout:
         names = self._firm_names(self.data.activities)
         matrix = self.data.activity_matrix[self.data.activities]
         unknowns = [Unknown("level", "zero_profit", (names,), np.ones(len(names), dtype=bool), 0.0)]
-        return Part("activities", None, 1, (), unknowns, [Known("activity", (names, self.goods), matrix[None], matrix != 0)])
+        return Part(
+            "activities", None, 1, (), unknowns, [Known("activity", (names, self.goods), matrix[None], matrix != 0)]
+        )
 
     def _markets(self) -> Part:
         data, economy = self.data, self.data.economy
@@ -203,13 +249,19 @@ class Layout:
             Unknown("price", "goods_market", (nodes, goods), spot, 0.0, interior=positive),
             Unknown("walras_slack", "normalization", (nodes,), data.spot | cash_only, anchored=False),
             Unknown("asset_price", "asset_market", *every(self.trading, assets)),
-            Unknown("delivery_rate", "delivery", (self.states, assets), self.pools & data.payoffs.any(axis=2), anchored=False),
+            Unknown(
+                "delivery_rate",
+                "delivery",
+                (self.states, assets),
+                self.pools & data.payoffs.any(axis=2),
+                anchored=False,
+            ),
             Unknown("profit", "profit_account", *every(firms), anchored=False),
             Unknown("external", "externality", *every(externals), anchored=False),
             Unknown("shared_multiplier", "shared_constraint", *every(shared), 0.0),
         ]
         limited = np.isfinite(data.short_limits)
-        costly = data.issue_costs.any(axis=1)
+        costly = np.any(data.issue_costs, axis=1)
         knowns = [
             Known("basket", (nodes, goods), self.basket[None], spot),
             Known("probability", (self.states,), economy.probabilities[None]),
@@ -218,10 +270,23 @@ class Layout:
         optional = [
             (cash_only, Known("asset_basket", (assets,), self.asset_basket[None])),
             (limited.any(), Known("short_limit", (assets,), data.short_limits[None], limited)),
-            (costly.any(), Known("issue_cost", (assets, goods), data.issue_costs[None], costly[:, None] & np.ones(data.goods, bool))),
+            (
+                costly.any(),
+                Known(
+                    "issue_cost", (assets, goods), data.issue_costs[None], costly[:, None] & np.ones(data.goods, bool)
+                ),
+            ),
             (self.pools.any(), Known("least_trade", (assets,), np.zeros((1, len(assets))), self.pools)),
             (data.pools.any(), Known("default_penalty", (assets,), data.penalties[None], data.pools)),
         ]
-        key = (goods, data.numeraire, data.tree.parents.tobytes(), data.long_lived.tobytes(), self.redundant.tobytes(),
-               data.externals, economy.shared_constraints, tuple(firms))  # fmt: skip
+        key = (
+            goods,
+            data.numeraire,
+            data.tree.parents.tobytes(),
+            data.long_lived.tobytes(),
+            self.redundant.tobytes(),
+            data.externals,
+            economy.shared_constraints,
+            tuple(firms),
+        )
         return self._part("markets", None, 1, key, unknowns, knowns + [known for used, known in optional if used])

@@ -28,7 +28,9 @@ class Markets:
         self.price = entries(model, "price")
         self.nodes, self.goods, self.assets = nodes, layout.goods, layout.assets
         self.parent = {state: nodes[p] for state, p in zip(layout.states, data.tree.parents, strict=True)}
-        self.children = {t: [nodes[s] for s in states] for t, states in zip(layout.trading, data.tree.children, strict=True)}
+        self.children = {
+            t: [nodes[s] for s in states] for t, states in zip(layout.trading, data.tree.children, strict=True)
+        }
         self.long_lived = {a for a, is_so in zip(self.assets, data.long_lived, strict=True) if is_so}
         self.costly = [a for a, cost in zip(self.assets, data.issue_costs, strict=True) if cost.any()]
         self.redundant = {(layout.trading[t], self.assets[j]) for t, j in zip(*layout.redundant.nonzero(), strict=True)}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy import tastes
 from gei_pyomo.model.layout import Layout
 
 

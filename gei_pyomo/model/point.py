@@ -79,7 +79,9 @@ def quantities(layout: Layout, part: Part, outcome: Outcome, markets: Markets) -
         "marginal_utility": margins.income_value,
     }
     if cohort.kind == "leontief":
-        tables["bundles"] = (margins.consumption[..., cohort.wanted] / cohort.weights[:, None, cohort.wanted]).min(axis=2)
+        tables["bundles"] = (margins.consumption[..., cohort.wanted] / cohort.weights[:, None, cohort.wanted]).min(
+            axis=2
+        )
     if layout.pools.any():
         owed = _promises(layout, outcome) * outcome.sales[members]
         tables["default_share"] = np.where(owed > 0, ratio(outcome.defaults[members], owed), margins.default_gain > 0)
@@ -114,7 +116,9 @@ def decode(layout: Layout, z: Array) -> Outcome:
             outcome.netputs[data.activities] = own["level"].T * data.activity_matrix[data.activities]
         elif part.kind == "firm":
             matrix = netput_matrix(data.economy.firms[part.source], layout.goods)
-            outcome.netputs[part.source] = own["level"][0] * matrix[0] if "level" in own else own["quantity"][0] * matrix.sum(axis=0)
+            outcome.netputs[part.source] = (
+                own["level"][0] * matrix[0] if "level" in own else own["quantity"][0] * matrix.sum(axis=0)
+            )
         else:
             _decode_consumers(layout, part, own, outcome)
     layout.complete(outcome)
@@ -124,7 +128,9 @@ def decode(layout: Layout, z: Array) -> Outcome:
 def _decode_consumers(layout: Layout, part: Part, own: Tables, outcome: Outcome) -> None:
     data, cohort, members = layout.data, part.source, part.source.members
     if "bundles" in own:
-        own["consumption"] = own["bundles"][..., None] * np.array([data.economy.consumers[h].utility.weights for h in members])[:, None]
+        own["consumption"] = (
+            own["bundles"][..., None] * np.array([data.economy.consumers[h].utility.weights for h in members])[:, None]
+        )
     outcome.consumption[members] = own.get("consumption", 0)
     if "retained" in own:
         outcome.retained[members] = own["retained"]
@@ -132,6 +138,8 @@ def _decode_consumers(layout: Layout, part: Part, own: Tables, outcome: Outcome)
         outcome.home_production[members, : cohort.flows.shape[1]] = own["home_production"]
     kept = layout.redundant * data.outstanding * data.holdings[members, None]
     outcome.portfolios[members] = own.get("portfolio", 0) + own.get("purchases", 0) - own.get("sales", 0) + kept
-    outcome.sales[members] = own.get("sales", 0) + (data.separate & ~layout.split) * np.maximum(-outcome.portfolios[members], 0)
+    outcome.sales[members] = own.get("sales", 0) + (data.separate & ~layout.split) * np.maximum(
+        -outcome.portfolios[members], 0
+    )
     if "default_share" in own:
         outcome.defaults[members] = own["default_share"] * own["sales"] * _promises(layout, outcome)

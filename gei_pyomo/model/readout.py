@@ -49,4 +49,6 @@ def reported(data: Stacked, outcome: Outcome, dust: float) -> Outcome:
     rates = np.where(np.abs(rates) < dust, 0.0, np.where(np.abs(rates - 1) < dust, 1.0, rates))
     # Buying and selling a pool at once is a wash where nobody defaults on it.
     wash = data.pools & (rates == 1).all(axis=0) & ~outcome.defaults.any(axis=(0, 1))
-    return replace(outcome, delivery_rates=rates, sales=np.where(wash, np.maximum(-outcome.portfolios, 0), outcome.sales))
+    return replace(
+        outcome, delivery_rates=rates, sales=np.where(wash, np.maximum(-outcome.portfolios, 0), outcome.sales)
+    )

@@ -50,7 +50,9 @@ class ReducedLayout(Layout):
 
     def complete(self, outcome: Outcome) -> None:
         outcome.prices[1:] = 1
-        outcome.consumption[:, 1:] = self.data.endowments[:, 1:] + np.einsum("hj,sjl->hsl", outcome.portfolios[:, 0], self.data.payoffs)
+        outcome.consumption[:, 1:] = self.data.endowments[:, 1:] + np.einsum(
+            "hj,sjl->hsl", outcome.portfolios[:, 0], self.data.payoffs
+        )
 
 
 class ReducedConsumer(Consumer):
@@ -61,4 +63,6 @@ class ReducedConsumer(Consumer):
         (good,) = markets.goods
         for state, alive in zip(markets.parent, cohort.alive[1:], strict=True):
             if alive:
-                self.consumption[state, good] = b.endowment[state, good] + sum(self.asset_income(state, a) for a in markets.assets)
+                self.consumption[state, good] = b.endowment[state, good] + sum(
+                    self.asset_income(state, a) for a in markets.assets
+                )

@@ -29,7 +29,13 @@ class Scaling:
         # The guess counts money so that one person's goods are worth 1.
         self.income = (self.outcome.prices * guess.quantities).sum(axis=1)
         if layout.data.first:
-            self.income[0] = positive_or(np.abs(self.outcome.asset_prices[0]).sum() / np.abs(guess.outcome.asset_prices[0]).sum(), 1.0) if layout.assets else 1.0
+            self.income[0] = (
+                positive_or(
+                    np.abs(self.outcome.asset_prices[0]).sum() / np.abs(guess.outcome.asset_prices[0]).sum(), 1.0
+                )
+                if layout.assets
+                else 1.0
+            )
         self.prices = np.maximum(self.outcome.prices, 0.1 / layout.data.goods * self.income[:, None] / guess.quantities)
         self.asset_values = guess.asset_values * self.income[layout.data.tree.trading, None]
         with np.errstate(all="ignore"):
@@ -63,7 +69,9 @@ class Scaling:
         value = start.get("marginal_utility", budgets)
         usual = np.nanmax(np.where(value > 0, value * budgets, np.nan), axis=1, keepdims=True, initial=0)
         sizes: Sizes = {
-            "consumption": (start["consumption"], 1.0) if cohort.inada and cohort.smooth and "consumption" in start else (goods, self.prices),
+            "consumption": (start["consumption"], 1.0)
+            if cohort.inada and cohort.smooth and "consumption" in start
+            else (goods, self.prices),
             "retained": (goods, self.prices),
             "portfolio": positions,
             "purchases": positions,
@@ -96,7 +104,12 @@ class Scaling:
 
     def _activities(self, part: Part) -> Sizes:
         data = self.layout.data
-        return {"level": (self.layout.guess.levels[data.activities], np.abs(data.activity_matrix[data.activities]) @ self.prices[0] / 2)}
+        return {
+            "level": (
+                self.layout.guess.levels[data.activities],
+                np.abs(data.activity_matrix[data.activities]) @ self.prices[0] / 2,
+            )
+        }
 
     def _markets(self, part: Part) -> Sizes:
         layout, guess = self.layout, self.layout.guess

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, ratio
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
@@ -55,8 +55,13 @@ class Certificate:
     def __str__(self) -> str:
         if self.passed:
             worst = max(self.errors.values(), default=0.0)
-            return f"Certified for the {self.covers}: the largest relative error is {worst:.1e}, within {self.tolerance:g}."
-        failed = "; ".join(f"{name} fails by {self.errors[name]:.2g} ({place})" for name, place in self.failures.items())
+            return (
+                f"Certified for the {self.covers}: the largest relative error is {worst:.1e}, within "
+                f"{self.tolerance:g}."
+            )
+        failed = "; ".join(
+            f"{name} fails by {self.errors[name]:.2g} ({place})" for name, place in self.failures.items()
+        )
         return f"Not certified at tolerance {self.tolerance:g}: {failed}."
 
 
@@ -89,7 +94,9 @@ def certify(data: Stacked, outcome: Outcome, tolerance: float, utilities: Array 
         at_stake = np.zeros(len(true))
         for margins in cohorts:
             at_stake[margins.cohort.members] = (margins.income_value * margins.spending).sum(axis=1)
-        error = np.where(np.isfinite(true), ratio(np.abs(utilities - true), np.abs(true) + at_stake), np.isfinite(utilities))
+        error = np.where(
+            np.isfinite(true), ratio(np.abs(utilities - true), np.abs(true) + at_stake), np.isfinite(utilities)
+        )
         ledger.add("utilities", error, "{}'s utility", economy.consumers)
     # The last two conditions mean something only where the others hold.
     for margins in cohorts if ledger.passed else ():
@@ -97,6 +104,9 @@ def certify(data: Stacked, outcome: Outcome, tolerance: float, utilities: Array 
             place = "{}'s utility is not concave at {}, and the plan cannot be shown to be the best"
             ledger.add("concavity", consumer_gain(margins), place, margins.cohort.consumers, economy.nodes)
     if ledger.passed and (dependence := runaway.weakest_dependence(markets, tolerance)):
-        place = f"positions in {' and '.join(dependence.assets)} at {dependence.node} grow when refined, towards a drop in rank"
+        place = (
+            f"positions in {' and '.join(dependence.assets)} at {dependence.node} grow when refined, towards a drop "
+            "in rank"
+        )
         ledger.add("runaway", runaway.drift(markets, dependence), place)
     return Certificate(ledger.errors, tolerance, ledger.places)

@@ -34,7 +34,10 @@ class Table:
             kept = int(len(rows) > 1 and len(rows[0]) <= _ROWS // 3)
             flat = values.reshape(*values.shape[:kept], -1, values.shape[-1])
             title += f", summarised over {flat.shape[-2]:,} rows"
-            rows, values = [*rows[:kept], ("least", "mean", "most")], np.stack([f(flat, axis=-2) for f in (np.min, np.mean, np.max)], axis=-2)
+            rows, values = (
+                [*rows[:kept], ("least", "mean", "most")],
+                np.stack([f(flat, axis=-2) for f in (np.min, np.mean, np.max)], axis=-2),
+            )
         body, previous = [], ()
         for labels, numbers in zip(product(*rows), values.reshape(-1, values.shape[-1]).tolist(), strict=True):
             shown = ["" if labels[: i + 1] == previous[: i + 1] else label for i, label in enumerate(labels)]
@@ -61,12 +64,17 @@ def _lines(table: Table) -> Iterator[str]:
     yield title
     for block in blocks:
         for row in cells:
-            yield "  " + "  ".join([*(row[i].ljust(widths[i]) for i in range(labels)), *(row[i].rjust(widths[i]) for i in block)])
+            yield "  " + "  ".join(
+                [*(row[i].ljust(widths[i]) for i in range(labels)), *(row[i].rjust(widths[i]) for i in block)]
+            )
 
 
 def text(sections: Sequence[Section]) -> str:
     def wrapped(paragraph: str) -> str:
-        return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False) for line in paragraph.split("\n"))
+        return "\n".join(
+            textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
+            for line in paragraph.split("\n")
+        )
 
     return "\n\n".join(wrapped(s) if isinstance(s, str) else "\n".join(_lines(s)) for s in sections)
 
@@ -79,7 +87,9 @@ def html(sections: Sequence[Section]) -> str:
             continue
         title, labels, cells = section.cells()
         rows = (
-            "".join(f"<th>{escape(cell)}</th>" if i < labels or not r else f"<td>{cell}</td>" for i, cell in enumerate(row))
+            "".join(
+                f"<th>{escape(cell)}</th>" if i < labels or not r else f"<td>{cell}</td>" for i, cell in enumerate(row)
+            )
             for r, row in enumerate(cells)
         )
         parts.append(f"<b>{escape(title)}</b><table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, frozen
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.documents import FORMAT
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome

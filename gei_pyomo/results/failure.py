@@ -33,7 +33,9 @@ class Diagnosis:
 class NoEquilibriumFound(GeiError):
     """No point passed the certificate. `diagnosis` says why, and `history` what was tried."""
 
-    def __init__(self, diagnosis: Diagnosis, about: dict[str, Any] | None = None, rows: Sequence[dict[str, Any]] = ()) -> None:
+    def __init__(
+        self, diagnosis: Diagnosis, about: dict[str, Any] | None = None, rows: Sequence[dict[str, Any]] = ()
+    ) -> None:
         super().__init__(diagnosis, about, rows)
         self.diagnosis, self._about, self._rows = diagnosis, about or {}, rows
 
@@ -46,7 +48,10 @@ class NoEquilibriumFound(GeiError):
 
     def to_dict(self) -> dict[str, Any]:
         """The result file, which has no prices or quantities."""
-        about = {key: list(value) if isinstance(value, Sequence) and not isinstance(value, str) else value for key, value in self._about.items()}
+        about = {
+            key: list(value) if isinstance(value, Sequence) and not isinstance(value, str) else value
+            for key, value in self._about.items()
+        }
         return {"format": FORMAT, "status": "not_found", **about, "diagnosis": asdict(self.diagnosis)}
 
 
@@ -78,7 +83,8 @@ def diagnose_failure(data: Stacked, misses: Sequence[Miss], advice: str) -> Diag
             assets = " and ".join(dependence.assets)
             return Diagnosis(
                 "rank_drop",
-                f"The search approached prices at which the payoffs of {assets}, traded at {dependence.node}, lose rank. "
+                f"The search approached prices at which the payoffs of {assets}, traded at {dependence.node}, lose "
+                "rank. "
                 f"Positions in them reached {dependence.leverage:.1e} times a person's income, and did not settle. "
                 "This is how an equilibrium fails to exist in Hart (1975), though it is no proof that none exists. "
                 f"A `short_limit` on {assets} bounds the positions.{advice}",
@@ -91,7 +97,15 @@ def diagnose_failure(data: Stacked, misses: Sequence[Miss], advice: str) -> Diag
         for cohort in (c for c in data.cohorts if c.curve == "bliss"):
             index = tastes.index(cohort, miss.outcome.consumption[cohort.members])
             if (sated := (np.abs(index / cohort.curvature[:, None] - 1) < 1e-4).any(axis=1)).any():
-                return Diagnosis("satiation", f"Where the search ended, {some(cohort.consumers, sated)} had reached the bliss point and left income unspent, so markets could not clear. Raise `bliss`.")
+                return Diagnosis(
+                    "satiation",
+                    f"Where the search ended, {some(cohort.consumers, sated)} had reached the bliss point and left "
+                    "income unspent, so markets could not clear. Raise `bliss`.",
+                )
     closest = f" The closest point: {misses[0].certificate}" if misses else ""
     cautions = "".join(f" {f.message}" for f in known if f.cause in ("no_survival", "satiation"))
-    return Diagnosis("no_convergence", f"The search did not reach a point that passes the certificate. One may still exist.{closest}{cautions}{advice}")
+    return Diagnosis(
+        "no_convergence",
+        "The search did not reach a point that passes the certificate. One may still "
+        f"exist.{closest}{cautions}{advice}",
+    )

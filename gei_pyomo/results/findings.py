@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model.spanning import frictionless, redundant_assets
 from gei_pyomo.results.notes import some
@@ -31,7 +31,9 @@ def findings(data: Stacked) -> list[Finding]:
 def _obtainable(data: Stacked) -> Array:
     """By node and good: whether there is any, or any can be made."""
     economy = data.economy
-    made = (data.activity_matrix > 0).any(axis=0) | np.isin(economy.goods, [g for f in economy.firms for g in f.outputs + f.trades])
+    made = (data.activity_matrix > 0).any(axis=0) | np.isin(
+        economy.goods, [g for f in economy.firms for g in f.outputs + f.trades]
+    )
     there: Array = (data.supply > 0) | made
     for cohort in data.cohorts:
         there |= (cohort.flows > 0).any(axis=(0, 1))
@@ -51,12 +53,22 @@ def _goods(data: Stacked) -> Iterator[Finding]:
     for good in np.flatnonzero(missing.any(axis=0))[:10]:
         text = f"Nobody owns or can make {economy.goods[good]} at {some(economy.nodes, missing[:, good])}."
         if (missing & needed)[:, good].any():
-            yield Finding("problem", "missing_good", f"{text} Somebody wants it at any price, so its market cannot clear. Add an endowment, or give it weight 0.")
+            yield Finding(
+                "problem",
+                "missing_good",
+                f"{text} Somebody wants it at any price, so its market cannot clear. Add an endowment, or give it "
+                "weight 0.",
+            )
         else:
             yield Finding("caution", "missing_good", f"{text} Its price is then not unique.")
     if (unwanted := ~used).any():
         numeraire = " That includes the numeraire, so prices will sum to 1 instead." * bool(unwanted[data.numeraire])
-        yield Finding("caution", "unwanted_good", f"Nobody consumes or uses {some(economy.goods, unwanted)}, which will be free unless kept for later.{numeraire}")
+        yield Finding(
+            "caution",
+            "unwanted_good",
+            f"Nobody consumes or uses {some(economy.goods, unwanted)}, which will be free unless kept for "
+            f"later.{numeraire}",
+        )
 
 
 def _free_lunch(data: Stacked) -> Iterator[Finding]:
@@ -75,7 +87,7 @@ def _free_lunch(data: Stacked) -> Iterator[Finding]:
         if firm.activity is None and not firm.constraints and (firm.outputs or firm.trades):
             yield Finding("problem", "free_lunch", f"{firm.name} has no constraints and {lunch}")
     for cohort in data.cohorts:
-        if (free := ((cohort.flows >= 0).all(axis=(2, 3)) & cohort.flows.any(axis=(2, 3))).any(axis=1)).any():
+        if (free := np.any((cohort.flows >= 0).all(axis=(2, 3)) & cohort.flows.any(axis=(2, 3)), axis=1)).any():
             yield Finding("problem", "free_lunch", f"An activity of {some(cohort.consumers, free)} {lunch}")
 
 
@@ -84,14 +96,25 @@ def _survival(data: Stacked) -> Iterator[Finding]:
     for cohort in data.cohorts:
         everyone = np.ones(cohort.size, dtype=bool)
         if (dead := ~cohort.alive & data.spot).any():
-            yield Finding("caution", "no_survival", f"{some(cohort.consumers, everyone)} cannot survive at {some(economy.nodes, dead)}: there is no income, and no way to bring any there.")
-        bare = ~data.endowments[cohort.members].any(axis=2) & cohort.alive & ~data.holdings[cohort.members].any(axis=1)[:, None]
+            yield Finding(
+                "caution",
+                "no_survival",
+                f"{some(cohort.consumers, everyone)} cannot survive at {some(economy.nodes, dead)}: there is no "
+                "income, and no way to bring any there.",
+            )
+        bare = (
+            ~data.endowments[cohort.members].any(axis=2)
+            & cohort.alive
+            & ~np.any(data.holdings[cohort.members], axis=1)[:, None]
+        )
         if cohort.inada and tree.size > 1 and (exposed := bare[:, 0] | (bare.any(axis=1) & bool(data.first))).any():
             yield Finding(
-                "caution", "no_survival",
-                f"{some(cohort.consumers, exposed)} must consume at every node, but has no income at some, and survives only by borrowing. "
+                "caution",
+                "no_survival",
+                f"{some(cohort.consumers, exposed)} must consume at every node, but has no income at some, and "
+                "survives only by borrowing. "
                 "If the assets or their limits do not allow that, there is no equilibrium.",
-            )  # fmt: skip
+            )
 
 
 def _satiation(data: Stacked) -> Iterator[Finding]:
@@ -99,15 +122,28 @@ def _satiation(data: Stacked) -> Iterator[Finding]:
         if cohort.curve == "cara":
             flat = cohort.curvature * tastes.index(cohort, data.endowments[cohort.members]).max(axis=1) > 600
             if flat.any():
-                yield Finding("problem", "underflow", f"cara times consumption is over 600 for {some(cohort.consumers, flat)}, so utility rounds to 0. Lower `cara`.")
+                yield Finding(
+                    "problem",
+                    "underflow",
+                    f"cara times consumption is over 600 for {some(cohort.consumers, flat)}, so utility rounds to 0. "
+                    "Lower `cara`.",
+                )
         if cohort.curve == "bliss":
             most = tastes.index(cohort, np.maximum(data.supply, 0) / cohort.counts[:, None, None]).max(axis=1)
             own = tastes.index(cohort, data.endowments[cohort.members]).max(axis=1)
             advice = "A satiated consumer leaves income unspent, and markets then cannot clear. Raise `bliss`."
             if (sated := own > cohort.curvature).any():
-                yield Finding("problem", "satiation", f"The endowment of {some(cohort.consumers, sated)} is past the bliss point. {advice}")
+                yield Finding(
+                    "problem",
+                    "satiation",
+                    f"The endowment of {some(cohort.consumers, sated)} is past the bliss point. {advice}",
+                )
             elif (near := (most > cohort.curvature) & (own > 0.5 * cohort.curvature)).any():
-                yield Finding("caution", "satiation", f"The bliss point of {some(cohort.consumers, near)} is within reach. {advice}")
+                yield Finding(
+                    "caution",
+                    "satiation",
+                    f"The bliss point of {some(cohort.consumers, near)} is within reach. {advice}",
+                )
 
 
 def _assets(data: Stacked) -> Iterator[Finding]:
@@ -116,8 +152,20 @@ def _assets(data: Stacked) -> Iterator[Finding]:
         return
     redundant = redundant_assets(data, positive_or(data.supply, 1.0))
     if redundant.any():
-        yield Finding("caution", "redundant_assets", f"Other assets replicate {some(economy.assets, redundant.any(axis=0))} at any prices. Portfolios are not unique, and those of least norm are reported.")
+        yield Finding(
+            "caution",
+            "redundant_assets",
+            f"Other assets replicate {some(economy.assets, redundant.any(axis=0))} at any prices. Portfolios are not "
+            "unique, and those of least norm are reported.",
+        )
     unlimited = frictionless(data) & ~redundant.all(axis=0)
-    varied = data.payoffs[:, unlimited].any(axis=(0, 1)).sum() > 1 or (data.long_lived[unlimited].any() and not data.tree.two_dates)
+    varied = data.payoffs[:, unlimited].any(axis=(0, 1)).sum() > 1 or (
+        data.long_lived[unlimited].any() and not data.tree.two_dates
+    )
     if varied and unlimited.sum() > 1:
-        yield Finding("caution", "rank_drop", f"The payoffs of {some(economy.assets, unlimited)} depend on prices and have no short limit. In rare cases they merge and no equilibrium exists (Hart 1975).")
+        yield Finding(
+            "caution",
+            "rank_drop",
+            f"The payoffs of {some(economy.assets, unlimited)} depend on prices and have no short limit. In rare "
+            "cases they merge and no equilibrium exists (Hart 1975).",
+        )

@@ -29,7 +29,7 @@ def labels(economy: Economy, axis: str) -> Sequence[str]:
         return economy.nodes if economy.consume_today else economy.states
     if axis == "trading":
         nodes = economy.nodes
-        return [nodes[n] for n in economy.tree.trading]
+        return [nodes[n] for n in economy.tree.trading.tolist()]
     if axis in ("good", "state", "constraint"):
         return {"good": economy.goods, "state": economy.states, "constraint": economy.shared_constraints}[axis]
     return [agent.name for agent in getattr(economy, f"{axis}s")]
@@ -61,7 +61,9 @@ def column(economy: Economy, values: Array, axis: str, name: str) -> pd.Series[f
 def activity_levels(economy: Economy, levels: Array) -> pd.Series[float]:
     import pandas as pd
 
-    pairs = {(c.name, a.name): levels[h, k] for h, c in enumerate(economy.consumers) for k, a in enumerate(c.activities)}
+    pairs = {
+        (c.name, a.name): levels[h, k] for h, c in enumerate(economy.consumers) for k, a in enumerate(c.activities)
+    }
     index = pd.MultiIndex.from_tuples(list(pairs), names=["consumer", "activity"])
     return pd.Series(list(pairs.values()), index, name="level", dtype=float)
 

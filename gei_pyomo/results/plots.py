@@ -41,7 +41,9 @@ def plain(label: object) -> str:
 def panels(count: int, columns: int = 3, **options: Any) -> tuple[Figure, list[Any]]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = _Shown(figsize=(max(4.4 * columns, 7), 3.4 * rows if columns > 1 or rows == 1 else 2.7 * rows), layout="constrained")
+    figure = _Shown(
+        figsize=(max(4.4 * columns, 7), 3.4 * rows if columns > 1 or rows == 1 else 2.7 * rows), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for extra in axes[count:]:
         extra.remove()
@@ -53,7 +55,13 @@ def panels(count: int, columns: int = 3, **options: Any) -> tuple[Figure, list[A
 
 
 def _legend(axis: Any, shown: int, total: int) -> None:
-    axis.legend(frameon=False, fontsize="small", title=f"first {shown} of {total:,}" if total > shown else None, loc="upper left", bbox_to_anchor=(1, 1))
+    axis.legend(
+        frameon=False,
+        fontsize="small",
+        title=f"first {shown} of {total:,}" if total > shown else None,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )
 
 
 def lines(axis: Any, x: Any, series: Mapping[str, Any], title: str, **style: Any) -> None:
@@ -73,9 +81,16 @@ def by_category(axis: Any, categories: Sequence[str], names: Sequence[str], valu
         axis.set_xlabel(f"quantile over all {len(categories):,}")
     else:
         for i in range(shown):
-            axis.bar(np.arange(len(categories)) + 0.8 * ((i + 0.5) / shown - 0.5), values[:, i], 0.8 / shown, label=plain(names[i]))
+            axis.bar(
+                np.arange(len(categories)) + 0.8 * ((i + 0.5) / shown - 0.5),
+                values[:, i],
+                0.8 / shown,
+                label=plain(names[i]),
+            )
         crowded = sum(map(len, categories)) > 28
-        axis.set_xticks(range(len(categories)), map(plain, categories), rotation=45 * crowded, ha="right" if crowded else "center")
+        axis.set_xticks(
+            range(len(categories)), map(plain, categories), rotation=45 * crowded, ha="right" if crowded else "center"
+        )
         axis.set_title(plain(title), loc="left")
     _legend(axis, shown, len(names))
 
@@ -85,9 +100,14 @@ def _allocation(eq: Equilibrium) -> Figure:
     nodes, goods, people = (frames.labels(economy, axis) for axis in ("node", "good", "consumer"))
     prices, consumption = (resultfile.view(eq._data, eq._outcome, key) for key in ("prices", "consumption"))
     if not economy.states:
-        drawn = [(goods, ["price"], prices.T, f"Prices in {economy.numeraire}"), (goods, people, consumption[:, 0].T, "Consumption per person")]
+        drawn = [
+            (goods, ["price"], prices.T, f"Prices in {economy.numeraire}"),
+            (goods, people, consumption[:, 0].T, "Consumption per person"),
+        ]
     else:
-        drawn = [(nodes, people, consumption[..., i].T, f"{good} consumed per person") for i, good in enumerate(goods[:6])]
+        drawn = [
+            (nodes, people, consumption[..., i].T, f"{good} consumed per person") for i, good in enumerate(goods[:6])
+        ]
         if len(goods) > 1:
             drawn.insert(0, (nodes, goods, prices, f"Prices in {economy.numeraire}"))
         if economy.assets:
@@ -107,7 +127,14 @@ def _convergence(eq: Equilibrium) -> Figure:
     for axis, (title, columns) in zip(axes, drawn.items(), strict=False):
         lines(axis, history.index, {c[c.index("[") + 1 : -1]: history[c] for c in columns}, title, marker=".")
     errors = history["error"].astype(float).clip(lower=1e-17)
-    lines(axes[-1], history.index, {stage: errors.where(history["stage"] == stage) for stage in history["stage"].unique()} or {"none": []}, "Largest relative error", marker=".", linestyle="-")
+    lines(
+        axes[-1],
+        history.index,
+        {stage: errors.where(history["stage"] == stage) for stage in history["stage"].unique()} or {"none": []},
+        "Largest relative error",
+        marker=".",
+        linestyle="-",
+    )
     axes[-1].set(yscale="log", xlabel="iteration")
     axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

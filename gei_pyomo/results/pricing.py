@@ -61,5 +61,7 @@ class Pricing:
             variance = chance @ surprise**2
             beta = (chance * surprise) @ payoffs / paid / variance if variance > 1e-20 else np.nan * paid
             premium = expected - rates[t]
-            table[t] = np.column_stack([prices[t], expected, premium, beta, premium - beta * (chance @ market_return - 1 - rates[t])])
+            table[t] = np.column_stack(
+                [prices[t], expected, premium, beta, premium - beta * (chance @ market_return - 1 - rates[t])]
+            )
         return table, rates

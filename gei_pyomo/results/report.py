@@ -40,10 +40,20 @@ def quantities(data: Stacked, outcome: Outcome) -> list[Section]:
                 title, rows, columns, values = f"{title}: {columns[0]}", rows[1:], rows[0], values[..., 0].T
             sections.append(Table(title, rows, columns, values))
     if "home_production" in used:
-        levels = {f"{c.name}: {a.name}": outcome.home_production[h, k] for h, c in enumerate(economy.consumers) for k, a in enumerate(c.activities)}
-        sections.append(Table("Home production per person", [list(levels)], ["level"], np.array(list(levels.values()))[:, None]))
+        levels = {
+            f"{c.name}: {a.name}": outcome.home_production[h, k]
+            for h, c in enumerate(economy.consumers)
+            for k, a in enumerate(c.activities)
+        }
+        sections.append(
+            Table("Home production per person", [list(levels)], ["level"], np.array(list(levels.values()))[:, None])
+        )
     if "shared_multipliers" in used:
-        sections.append(Table("Shared constraints", [economy.shared_constraints], ["multiplier"], outcome.shared_multipliers[:, None]))
+        sections.append(
+            Table(
+                "Shared constraints", [economy.shared_constraints], ["multiplier"], outcome.shared_multipliers[:, None]
+            )
+        )
     return sections
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.economy import documents, names
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy import documents, names
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
@@ -51,7 +51,9 @@ def view(data: Stacked, outcome: Outcome, key: str) -> Array:
 def write_tables(data: Stacked, outcome: Outcome) -> dict[str, Any]:
     tables = {key: (view(data, outcome, key) + 0.0).tolist() for key in tables_in_use(data)}  # + 0.0 drops -0.0
     if "home_production" in tables:
-        tables["home_production"] = [row[: len(c.activities)] for row, c in zip(tables["home_production"], data.economy.consumers, strict=True)]
+        tables["home_production"] = [
+            row[: len(c.activities)] for row, c in zip(tables["home_production"], data.economy.consumers, strict=True)
+        ]
     return tables
 
 
@@ -76,7 +78,11 @@ def read_tables(data: Stacked, result: Mapping[str, Any], outcome: Outcome, part
         given = result.get(key)
         if isinstance(given, list):
             given = [names.tidy(str(name)) for name in given]
-        allowed = (None, list(expected), list(expected)[data.first :] if key == "nodes" else None) if given is not None else (None,)
+        allowed = (
+            (None, list(expected), list(expected)[data.first :] if key == "nodes" else None)
+            if given is not None
+            else (None,)
+        )
         if given not in allowed:
             raise InputError(f"{key}: the result has {brief(given)}, and the economy has {brief(list(expected))}.")
     used = tables_in_use(data)
@@ -107,7 +113,9 @@ def read_utilities(data: Stacked, result: Mapping[str, Any]) -> Array | None:
     if not isinstance(values, list | tuple | np.ndarray) or len(values) != len(data.counts):
         raise InputError(f"utilities: expected {len(data.counts)} numbers, one per consumer, got {brief(values)}.")
     missing = np.array([value is None or (isinstance(value, float) and value == -math.inf) for value in values])
-    return np.where(missing, -np.inf, numbers([0.0 if m else v for v, m in zip(values, missing, strict=True)], "utilities"))
+    return np.where(
+        missing, -np.inf, numbers([0.0 if m else v for v, m in zip(values, missing, strict=True)], "utilities")
+    )
 
 
 def _padded(rows: Any, economy: Economy, width: int) -> list[list[Any]]:

@@ -20,7 +20,9 @@ from gei_pyomo.systems.grouped import GroupedSystem
 from gei_pyomo.systems.system import System
 
 
-def posings(system: System, layout: Layout, start: Array, as_paper: bool, places: Array) -> tuple[dict[str, System], Array]:
+def posings(
+    system: System, layout: Layout, start: Array, as_paper: bool, places: Array
+) -> tuple[dict[str, System], Array]:
     """The systems to try in turn, and their start. `places` says where the first variables stand in the layout.
 
     The paper's system rules out corners in consumption. If it fails, a second run allows them.
@@ -36,7 +38,9 @@ def posings(system: System, layout: Layout, start: Array, as_paper: bool, places
     if as_paper:
         paper.scale, paper.row_scale = np.ones(len(system.scale)), np.ones(len(system.row_scale))
         return {"barrier": paper}, overlaid(start, paper_start(layout))
-    paper.row_scale = general.row_scale = system.row_scale / overlaid(np.ones(len(system.row_scale)), least_squares_weights(layout))
+    paper.row_scale = general.row_scale = system.row_scale / overlaid(
+        np.ones(len(system.row_scale)), least_squares_weights(layout)
+    )
     if np.array_equal(paper.interior, general.interior):
         return {"barrier": paper}, start
     return {"barrier": paper, "barrier, allowing corners": general}, start
@@ -49,6 +53,8 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
     search.watch(system.layout)
     for stage, posed in stages.items():
         search.begin(stage)
-        if found := search.offer_run(system, barrier(posed, start, search.monitor, 10 * search.accuracy, options, as_paper)):
+        if found := search.offer_run(
+            system, barrier(posed, start, search.monitor, 10 * search.accuracy, options, as_paper)
+        ):
             return found
     return None

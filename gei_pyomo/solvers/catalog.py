@@ -28,8 +28,16 @@ def catalog() -> Iterator[tuple[str, bool, str]]:
     yield "barrier", True, "Gauss-Newton barrier method of Esteban-Bravo (2004)."
     yield "homotopy", True, "Homotopies of Herings and Kubler (2002), for one good and two dates."
     yield "walrasian", True, "Augmented Walrasian method of Deride (2025), for exchange over at most two dates."
-    yield "ipopt", True, f"Ipopt on the form nlp. Runs {ipopt.executable() or 'the embedded library, as no program ipopt was found'}."
+    yield (
+        "ipopt",
+        True,
+        f"Ipopt on the form nlp. Runs {ipopt.executable() or 'the embedded library, as no program ipopt was found'}.",
+    )
     ready, how = _path()
     yield "path", ready, f"PATH on the form mcp. {how}"
     pounce = find_program("pounce")
-    yield "asl:pounce", bool(pounce), "POUNCE, a port of Ipopt. " + (f"Runs {pounce}." if pounce else "Get it with: pip install pounce-solver")
+    yield (
+        "asl:pounce",
+        bool(pounce),
+        "POUNCE, a port of Ipopt. " + (f"Runs {pounce}." if pounce else "Get it with: pip install pounce-solver"),
+    )

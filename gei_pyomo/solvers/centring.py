@@ -32,7 +32,9 @@ def _barrier_weights(system: GroupedSystem, z: Array) -> Array:
         value = unpack(part, z).get("marginal_utility")
         for unknown, columns in part.columns():
             if value is not None and unknown.name in ("consumption", "retained"):
-                weights[columns] = 1 / (value[:, np.nonzero(unknown.mask)[0]] * system.scale[columns] * system.row_scale[columns])
+                weights[columns] = 1 / (
+                    value[:, np.nonzero(unknown.mask)[0]] * system.scale[columns] * system.row_scale[columns]
+                )
     return np.clip(np.nan_to_num(weights / np.nanmedian(weights), nan=1.0), 1e-3, 1e3)
 
 
@@ -42,7 +44,16 @@ def centre(system: GroupedSystem, z: Array, monitor: Monitor, accuracy: float) -
     smoothed = Smoothed(system, z, 0.0, weights)
     point = smoothed.near(z, 1e-16)
     _, values, directions = np.linalg.svd(np.nan_to_num(smoothed.slopes(point).by_y.dense()))
-    goods = np.isin(np.arange(len(z)), [i for p in system.layout.consumers for u, c in p.columns() if u.name in ("consumption", "retained") for i in c.flat])
+    goods = np.isin(
+        np.arange(len(z)),
+        [
+            i
+            for p in system.layout.consumers
+            for u, c in p.columns()
+            if u.name in ("consumption", "retained")
+            for i in c.flat
+        ],
+    )
     if np.abs(directions[values < 1e-9][:, goods & (point.y > 1e-7)]).max(initial=0) < 1e-3:
         return None
     monitor.stage, monitor.describe = "centring", None

@@ -25,7 +25,11 @@ def _judge(economy: Economy, result: Any, tolerance: float) -> tuple[dict[str, A
     try:
         document = resultfile.standard_keys(document)
         if document.get("status") == "not_found" and "prices" not in document:
-            return document, outcome, Certificate({"status": float("inf")}, tolerance, {"status": "the result reports no equilibrium"})
+            return (
+                document,
+                outcome,
+                Certificate({"status": float("inf")}, tolerance, {"status": "the result reports no equilibrium"}),
+            )
         if "equilibria" in document:
             raise InputError("this is a list of equilibria. Check each of its entries.")
         resultfile.read_tables(data, document, outcome)
@@ -52,9 +56,18 @@ def load_result(economy: Economy, result: Any, *, tolerance: float = CHECK_TOLER
 
     if not certificate:
         saved = document.get("diagnosis")
-        raise NoEquilibriumFound(Diagnosis(given("cause", str, "not_certified", saved), given("message", str, str(certificate), saved)))
+        raise NoEquilibriumFound(
+            Diagnosis(given("cause", str, "not_certified", saved), given("message", str, str(certificate), saved))
+        )
     notes = [str(note) for note in given("notes", list, [])]
     return Equilibrium(
-        economy, outcome, certificate, given("solver", str, "unknown"), given("iterations", int, 0), given("seconds", float | int, 0.0),
-        (), notes, index=given("index", int, None),
-    )  # fmt: skip
+        economy,
+        outcome,
+        certificate,
+        given("solver", str, "unknown"),
+        given("iterations", int, 0),
+        given("seconds", float | int, 0.0),
+        (),
+        notes,
+        index=given("index", int, None),
+    )

@@ -70,12 +70,21 @@ class DemandFunction:
                 gained, used = consumers.goods_flows(margins)
                 consumers.check_choices(ledger, margins)
                 if cohort.kind == "formula" and ledger.passed:
-                    ledger.add("concavity", consumer_gain(margins), "{}'s utility is not concave at {}", cohort.consumers, data.economy.nodes)
+                    ledger.add(
+                        "concavity",
+                        consumer_gain(margins),
+                        "{}'s utility is not concave at {}",
+                        cohort.consumers,
+                        data.economy.nodes,
+                    )
                 excess += np.tensordot(cohort.counts, gained - used, 1)
             if ledger.passed:
                 return outcome, excess[data.first :]
         where = self.replies.failed if z is None else next(iter(ledger.places.values()))
-        raise GeiError(f"No demand was found at these prices ({where}). They may allow arbitrage, make a wanted good free, or leave a consumer satiated.")
+        raise GeiError(
+            f"No demand was found at these prices ({where}). They may allow arbitrage, make a wanted good free, or "
+            "leave a consumer satiated."
+        )
 
 
 def demand(economy: Economy, prices: Any, asset_prices: Any = None, *, solver: Any = None) -> Demand:
@@ -85,7 +94,9 @@ def demand(economy: Economy, prices: Any, asset_prices: Any = None, *, solver: A
     `solver` is a Pyomo solver for the consumers' problems. The default is embedded Ipopt.
     """
     function = DemandFunction(economy, solver)
-    nodes, goods, trading, assets = (Axis(frames.labels(economy, axis), axis) for axis in ("node", "good", "trading", "asset"))
+    nodes, goods, trading, assets = (
+        Axis(frames.labels(economy, axis), axis) for axis in ("node", "good", "trading", "asset")
+    )
     if economy.assets and asset_prices is None:
         raise InputError("asset_prices: this economy has assets, so demand depends on their prices too.")
     spot = refuse_negative(Tables().table(prices, nodes, goods, "prices"), "prices", nodes, goods)
@@ -97,7 +108,9 @@ def demand(economy: Economy, prices: Any, asset_prices: Any = None, *, solver: A
         **{key: frames.table(economy, resultfile.view(data, outcome, key), *frames.AXES[key]) for key in keys},
         home_production=frames.activity_levels(economy, outcome.home_production),
         excess_supply=frames.table(economy, excess, "node", "good"),
-        net_asset_demand=frames.table(economy, np.tensordot(data.counts, outcome.portfolios, 1) - data.asset_supply, "trading", "asset"),
+        net_asset_demand=frames.table(
+            economy, np.tensordot(data.counts, outcome.portfolios, 1) - data.asset_supply, "trading", "asset"
+        ),
     )
 
 

@@ -60,7 +60,10 @@ def pyomo_solver(name: str) -> Any:
         if found := find_program(program):
             return pyo.SolverFactory(name if name in pyo.SolverFactory else f"asl:{program}", executable=found)
     hint = "" if name in pyo.SolverFactory else f"{unknown('solver', name, METHODS)} "
-    raise SolverUnavailable(f"{hint}Pyomo cannot find a solver {name!r} here. Install it and put it on the search path. `gei solvers` lists those that are ready.")
+    raise SolverUnavailable(
+        f"{hint}Pyomo cannot find a solver {name!r} here. Install it and put it on the search path. `gei solvers` "
+        "lists those that are ready."
+    )
 
 
 def solve_model(search: Search, form: str, call: Callable[[Any], str]) -> Equilibrium | None:
@@ -77,7 +80,9 @@ def solve_model(search: Search, form: str, call: Callable[[Any], str]) -> Equili
         for share in trembles:
             search.begin(f"{search.name} on the form {form}" + f", with trades of at least {share:g}" * bool(share))
             for j in np.flatnonzero(layout.pools):
-                model.least_trade[layout.assets[j]] = share * min(layout.guess.positions[0, j] * layout.guess.wealth.min(), search.data.short_limits[j])
+                model.least_trade[layout.assets[j]] = share * min(
+                    layout.guess.positions[0, j] * layout.guess.wealth.min(), search.data.short_limits[j]
+                )
             with _quiet():
                 search.advice = f" The solver said: {call(model)}{advice}"
         if any(trembles):
@@ -109,8 +114,10 @@ def run(search: Search, given: Mapping[str, Any], solver: Any) -> Equilibrium | 
         name = f"asl:{Path(solver.options.solver or solver.executable()).name}"
     search.name = search.name or name
     options = (DEFAULTS if "ipopt" in name or "pounce" in name else {}) | dict(given)  # both take Ipopt's options
-    form = options.pop("form", solver.form if isinstance(solver, Plugin) else "mcp" if name in _COMPLEMENTARITY else "nlp")
-    return solve_model(search, form, lambda model: _prepared_call(search, solver, model, options))
+    form = options.pop(
+        "form", solver.form if isinstance(solver, Plugin) else "mcp" if name in _COMPLEMENTARITY else "nlp"
+    )
+    return solve_model(search, str(form), lambda model: _prepared_call(search, solver, model, options))
 
 
 def _prepared_call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
@@ -118,7 +125,9 @@ def _prepared_call(search: Search, solver: Any, model: Any, options: dict[str, A
     if isinstance(solver, Plugin):
         return _call(search, solver, model, options)
     paired = next(model.component_objects(Complementarity), None) is not None
-    working = model.clone() if paired else pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
+    working = (
+        model.clone() if paired else pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
+    )
     twins = list(zip(model.component_data_objects(pyo.Var), working.component_data_objects(pyo.Var), strict=True))
     pair_for_ampl(working)
     said = _call(search, solver, working, options)
@@ -129,7 +138,9 @@ def _prepared_call(search: Search, solver: Any, model: Any, options: dict[str, A
 
 def _call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
     """Solve, load whatever point comes back, and return the solver's own words."""
-    keywords: dict[str, Any] = {"load_solutions": False, "tee": search.verbose} | ({"options": options} if options else {})
+    keywords: dict[str, Any] = {"load_solutions": False, "tee": search.verbose} | (
+        {"options": options} if options else {}
+    )
     if search.monitor.time_limit is not None:
         keywords["timelimit"] = search.monitor.remaining
     try:
@@ -140,14 +151,20 @@ def _call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> s
         if isinstance(error, InputError):
             raise
         log = " ".join(str(getattr(solver, "_log", "") or "").split())[-400:]
-        advice = "If it is a limit of the licence, get a full one or use the solver 'auto'." if "licen" in log.lower() else "Check its options, and that it takes nonlinear models."
+        advice = (
+            "If it is a limit of the licence, get a full one or use the solver 'auto'."
+            if "licen" in log.lower()
+            else "Check its options, and that it takes nonlinear models."
+        )
         raise SolverUnavailable(f"{search.name} could not run on this model: {error}. {log} {advice}") from None
     iterations = getattr(results.solver, "iterations", None)
     for iteration in range(iterations + 1 if isinstance(iterations, int) else 0):
         search.monitor.note(iteration, float("nan"))
     said = str(results.solver.message).replace("\\x3a", ":").rstrip(".") + "."
     if "licen" in said.lower():
-        raise SolverUnavailable(f"{search.name} said: {said} Get a licence that covers this model, or use the solver 'auto'.")
+        raise SolverUnavailable(
+            f"{search.name} said: {said} Get a licence that covers this model, or use the solver 'auto'."
+        )
     if len(results.solution):
         results.solver.status = pyo.SolverStatus.ok  # the certificate is the judge
         model.solutions.load_from(results)

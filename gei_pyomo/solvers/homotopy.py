@@ -51,8 +51,8 @@ class _Demand:
     """The curve in prices alone. Each evaluation solves every consumer's problem."""
 
     def __init__(self, system: FinanceSystem, z: Array, monitor: Monitor) -> None:
-        self.system, self.z, self.origin, self.monitor = system, z, system.origin, monitor
-        self.first = self.origin / system.price_size
+        self.system, self.z, self.monitor = system, z, monitor
+        self.first = system.origin / system.price_size
 
     def point(self, y: Array) -> Array:
         z = _demands(self.system, self.z, y * self.system.price_size, self.monitor)
@@ -65,30 +65,46 @@ class _Demand:
             return None
         self.z, unit = z, np.eye(len(z), size, size - len(z))
         moves = system.jacobian(z).scaled(1 / system.row_scale, system.scale).solve(unit) * system.scale[:, None]
+        moves *= system.price_size / system.spread
         slope = np.reshape([system.excess_supply(move) for move in moves.T], (size, size)).T
-        excess, offset = system.excess_supply(z), y - self.first
-        return s * excess + (1 - s) * offset, Dense(s * slope + (1 - s) * np.eye(size)), excess - offset
+        excess, pull = system.excess_supply(z), system.price_size / system.spread
+        offset = pull * (y - self.first)
+        return s * excess + (1 - s) * offset, Dense(s * slope + (1 - s) * pull * np.eye(size)), excess - offset
 
 
 def _demands(system: FinanceSystem, z: Array, prices: Array, monitor: Monitor) -> Array | None:
     """Every consumer's best trades at these prices, which solve the homotopy's system at t = 0."""
     system.blend, system.origin = 0.0, prices
     found = system.best_trades(z, prices, monitor.check_time)
-    return found if found is not None or z is system.start else system.best_trades(system.start, prices, monitor.check_time)
+    return (
+        found
+        if found is not None or z is system.start
+        else system.best_trades(system.start, prices, monitor.check_time)
+    )
 
 
-def follow_homotopy(search: Search, system: FinanceSystem, kind: str, prices: Array | None = None, max_steps: int = 2000) -> Equilibrium | None:
+def follow_homotopy(
+    search: Search, system: FinanceSystem, kind: str, prices: Array | None = None, max_steps: int = 2000
+) -> Equilibrium | None:
     monitor = search.monitor
+    if prices is not None:
+        system.spread = max(system.price_size, float(np.abs(prices).max(initial=0)))
     z = _demands(system, system.start, system.origin if prices is None else prices, monitor)
     if z is None:
         return None
     curve = _Demand(system, z, monitor) if kind == "demand" else _FirstOrder(system, z)
     if (previous := settle(curve, curve.first, 0.0, tolerance=1e-6)) is None:
         return None
-    for count, step in enumerate(follow(curve, previous, monitor.check_time, 0.5, max_steps, stride=lambda at: max(1.02 - at.s, 0.02)), start=1):
+    for count, step in enumerate(
+        follow(curve, previous, monitor.check_time, 0.5, max_steps, stride=lambda at: max(1.02 - at.s, 0.02)), start=1
+    ):
         monitor.record(count, np.abs(system.excess_supply(curve.point(step.y))).max(initial=0), t=step.s)
         crossed = (previous.s - 1) * (step.s - 1) <= 0 or abs(step.s - 1) < 1e-6
-        if crossed and (end := _land(curve, previous, step)) and (found := search.offer([system.outcome(curve.point(end.y), search.tolerance)])):
+        if (
+            crossed
+            and (end := _land(curve, previous, step))
+            and (found := search.offer([system.outcome(curve.point(end.y), search.tolerance)]))
+        ):
             return found
         if step.s > 1.01:
             break
@@ -116,17 +132,24 @@ def _require_no_arbitrage(system: FinanceSystem, prices: Array) -> None:
     floor = payoffs.mean(axis=1, keepdims=True)
     found = linprog([0] * payoffs.shape[1] + [-1], A_eq=np.hstack([payoffs, floor]), b_eq=np.append(1.0, prices))
     if found.x is None or found.x[-1] <= 0:
-        raise InputError("start: these asset prices allow arbitrage, so demand has no bound. Price the assets with positive state prices.")
+        raise InputError(
+            "start: these asset prices allow arbitrage, so demand has no bound. Price the assets with positive state "
+            "prices."
+        )
 
 
 def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
     options = typed(HomotopyOptions, given, "homotopy")
     system = FinanceSystem(search.data)
     if np.isfinite(search.data.short_limits).any():
-        raise NotApplicable("The homotopy needs smooth demand, and this economy has short limits. Use the solver 'auto' or 'newton'.")
+        raise NotApplicable(
+            "The homotopy needs smooth demand, and this economy has short limits. Use the solver 'auto' or 'newton'."
+        )
     prices = None if search.start is None else system.own_prices(search.start.asset_prices[0])
     search.begin(f"homotopy ({options.homotopy})")
-    search.advice = " The homotopy assumes strictly concave utility, and consumption that stays positive. Try the solver 'auto'."
+    search.advice = (
+        " The homotopy assumes strictly concave utility, and consumption that stays positive. Try the solver 'auto'."
+    )
     found = follow_homotopy(search, system, options.homotopy, prices, options.max_steps)
     if not found and prices is not None and not search.monitor.rows:
         _require_no_arbitrage(system, prices)

@@ -86,7 +86,13 @@ def construct(data: Stacked, form: Form, numeraire: bool, start: Outcome | str |
     scaling = Scaling(layout)
     with PauseGC():
         model, conditions = whole_model(layout)
-    z = scaling.start if start is None else paper_start(layout) if isinstance(start, str) else scaling.point(start, 1e-9)
+    z = (
+        scaling.start
+        if start is None
+        else paper_start(layout)
+        if isinstance(start, str)
+        else scaling.point(start, 1e-9)
+    )
     columns = (z, scaling.scale, scaling.row_scale, scaling.interior, scaling.anchored)
     for condition, numbers in zip(conditions, zip(*(column.tolist() for column in columns), strict=True), strict=True):
         condition.start, condition.scale, condition.row_scale, condition.interior, condition.anchored = numbers
@@ -107,7 +113,9 @@ def build_model(economy: Economy, form: str = "mcp", *, start: Any = None, norma
     data, chosen = require_economy(economy), named_form(form)
     if normalization not in (None, "numeraire", "basket"):
         raise unknown("normalization", normalization, ("numeraire", "basket"))
-    wanted = data.goods == 1 or any((c.smooth or c.kind == "formula") and c.wanted[data.numeraire] for c in data.cohorts)
+    wanted = data.goods == 1 or any(
+        (c.smooth or c.kind == "formula") and c.wanted[data.numeraire] for c in data.cohorts
+    )
     first = start if start is None or (isinstance(start, str) and start == "paper") else start_outcome(data, start)
     with np.errstate(all="ignore"):
         model = construct(data, chosen, normalization == "numeraire" or (normalization is None and wanted), first)
@@ -129,12 +137,15 @@ def read_solution(model: Any, *, tolerance: float = CHECK_TOLERANCE) -> Equilibr
     economy, changed = edits.edited_economy(model, layout)
     edited = edits.structural_edits(model, model._gei_built)
     z = origin.values(model)
-    values, name, monitor = getattr(model, "_gei_run", (None, "", None))
+    run: Any = getattr(model, "_gei_run", ((), "", {}))
+    values, name, monitor = run
     ours = np.array_equal(values, z)
     search = Search(economy, name if ours else "a Pyomo solver", tolerance)
     layout.data, search.centres = search.data, False
     if changed:
-        search.notes.append(f"Parameters were changed in the model, and the economy has their new values: {_listed(changed)}.")
+        search.notes.append(
+            f"Parameters were changed in the model, and the economy has their new values: {_listed(changed)}."
+        )
     outcomes = list(readings(layout, origin.scaling, z, tolerance))
     found = search.offer(outcomes)
     if edited:
@@ -142,27 +153,53 @@ def read_solution(model: Any, *, tolerance: float = CHECK_TOLERANCE) -> Equilibr
     if found is None:
         search.advice = " Has the model been solved since it was built or changed?"
         raise search.failure()
-    return replace(found, iterations=monitor["iterations"], seconds=monitor["seconds"], _rows=monitor["rows"]) if ours else found
+    return (
+        replace(found, iterations=monitor["iterations"], seconds=monitor["seconds"], _rows=monitor["rows"])
+        if ours
+        else found
+    )
 
 
 def _listed(items: list[str]) -> str:
     return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
 
 
-def _judge_edited(search: Search, model: Any, found: Equilibrium | None, outcome: Outcome, edited: str) -> Equilibrium | None:
+def _judge_edited(
+    search: Search, model: Any, found: Equilibrium | None, outcome: Outcome, edited: str
+) -> Equilibrium | None:
     system = GeneralSystem(model)
     errors = system.errors(system.given)
-    outside = np.abs(system.given[: system.count] - [np.nan if v.value is None else v.value for v in system.compiled.variables]) / system.scale[: system.count]
+    outside = (
+        np.abs(
+            system.given[: system.count] - [np.nan if v.value is None else v.value for v in system.compiled.variables]
+        )
+        / system.scale[: system.count]
+    )
     # In these forms the objective holds conditions too, even where the user has put another in its place.
     objectives = ((model.component("complementarity_gap"), 1.0), (model.component("squared_error"), 0.5))
     left = max((abs(objective()) ** power for objective, power in objectives if objective is not None), default=0.0)
     error = float(max(errors.max(initial=0), np.nan_to_num(outside).max(initial=0), left))
     if not error <= search.tolerance:
-        worst = f", most of all {system.compiled.rows[int(errors.argmax())].owner.name}" if errors.max(initial=0) == error else ""
-        raise search.failure(Diagnosis("not_certified", f"The model was edited ({edited}), and its own conditions fail by {error:.2g}{worst}."))
+        worst = (
+            f", most of all {system.compiled.rows[int(errors.argmax())].owner.name}"
+            if errors.max(initial=0) == error
+            else ""
+        )
+        raise search.failure(
+            Diagnosis(
+                "not_certified", f"The model was edited ({edited}), and its own conditions fail by {error:.2g}{worst}."
+            )
+        )
     if found:
-        note = f"The model was edited ({edited}). Its own conditions hold, and the point is also an equilibrium of the economy."
-        return replace(found, certificate=replace(found.certificate, errors={**found.certificate.errors, "model_conditions": error}), _notes=(*found._notes, note))
+        note = (
+            f"The model was edited ({edited}). Its own conditions hold, and the point is also an equilibrium of the "
+            "economy."
+        )
+        return replace(
+            found,
+            certificate=replace(found.certificate, errors={**found.certificate.errors, "model_conditions": error}),
+            _notes=(*found._notes, note),
+        )
     failed = search.misses[0].certificate.failures
     if {"runaway", "concavity"} & set(failed):
         return None

@@ -20,4 +20,6 @@ class NewtonOptions:
 def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
     options, system = typed(NewtonOptions, given, "newton"), search.system
     search.begin("newton")
-    return search.offer_run(system, newton(system, search.first_point(system), search.monitor, search.accuracy, options.max_iterations))
+    return search.offer_run(
+        system, newton(system, search.first_point(system), search.monitor, search.accuracy, options.max_iterations)
+    )

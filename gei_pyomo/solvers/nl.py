@@ -42,9 +42,19 @@ def export(source: Any, path: PathLike, form: str = "mcp", *, start: Any = None)
     inputs = (origin.scaling.layout.data.economy if origin else source).files
     pair_for_ampl(model)
     with ExitStack() as stack:
-        names = [stack.enter_context(replacing(name, inputs)) for name in (target, target.with_suffix(".row"), target.with_suffix(".col"))]
+        names = [
+            stack.enter_context(replacing(name, inputs))
+            for name in (target, target.with_suffix(".row"), target.with_suffix(".col"))
+        ]
         streams = [stack.enter_context(name.open("w", encoding="utf-8", newline="")) for name in names]
-        NLWriter().write(model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False, skip_trivial_constraints=False)
+        NLWriter().write(
+            model,
+            *streams,
+            symbolic_solver_labels=True,
+            linear_presolve=False,
+            scale_model=False,
+            skip_trivial_constraints=False,
+        )
 
 
 def read_sol(source: Any, path: PathLike, *, tolerance: float = CHECK_TOLERANCE) -> Equilibrium:
@@ -59,7 +69,10 @@ def read_sol(source: Any, path: PathLike, *, tolerance: float = CHECK_TOLERANCE)
     except Exception as error:  # the parser has no exception of its own for most damage
         raise InputError(f"{path}: not a .sol file in text form: {error}") from None
     if len(solution.primals) != len(names):
-        raise InputError(f"{path}: has {len(solution.primals)} values, and {path.with_suffix('.col').name} names {len(names)} variables. The solver said: {solution.message}")
+        raise InputError(
+            f"{path}: has {len(solution.primals)} values, and {path.with_suffix('.col').name} names {len(names)} "
+            f"variables. The solver said: {solution.message}"
+        )
     values = dict(zip(names, solution.primals, strict=True))
     model = _matching_model(source, set(names), path) if isinstance(source, Economy) else source
     origin = origin_of(model)
@@ -69,7 +82,11 @@ def read_sol(source: Any, path: PathLike, *, tolerance: float = CHECK_TOLERANCE)
         if variable.name in values:
             variable.set_value(values[variable.name], skip_validation=True)
     solver = (solution.message or "").strip().split("\n")[0].split(":")[0][:60] or "a solver"
-    model._gei_run = (origin.values(model), f"{solver} (from {path.name})", {"iterations": 0, "seconds": 0.0, "rows": ()})
+    model._gei_run = (
+        origin.values(model),
+        f"{solver} (from {path.name})",
+        {"iterations": 0, "seconds": 0.0, "rows": ()},
+    )
     return read_solution(model, tolerance=tolerance)
 
 

@@ -35,7 +35,12 @@ _CONDITIONS = {
     "diverged": TerminationCondition.unbounded,
     "infeasible": TerminationCondition.infeasible,
 }
-_HARMLESS = ("symbolic_solver_labels", "keepfiles", "warmstart", "report_timing")  # there are no files, and every start is warm
+_HARMLESS = (
+    "symbolic_solver_labels",
+    "keepfiles",
+    "warmstart",
+    "report_timing",
+)  # there are no files, and every start is warm
 _ACCURACY = 1e-11
 
 
@@ -66,15 +71,28 @@ class Plugin:
         return True
 
     def version(self) -> tuple[int, ...]:
-        return tuple(map(int, __version__.split(".")))
+        return tuple(int(part) for part in __version__.split(".")[:3])
 
-    def run(self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool) -> Run:
+    def run(
+        self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
+    ) -> Run:
         raise NotImplementedError
 
-    def solve(self, model: Any, *, tee: bool = False, options: Mapping[str, Any] | None = None, load_solutions: bool = True, timelimit: float | None = None, **keywords: Any) -> Any:
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        options: Mapping[str, Any] | None = None,
+        load_solutions: bool = True,
+        timelimit: float | None = None,
+        **keywords: Any,
+    ) -> Any:
         for keyword in keywords:
             if keyword not in _HARMLESS:
-                raise unknown("argument", keyword, ("tee", "options", "load_solutions", "timelimit", *_HARMLESS), self.name)
+                raise unknown(
+                    "argument", keyword, ("tee", "options", "load_solutions", "timelimit", *_HARMLESS), self.name
+                )
         given = {**self.options, **(options or {})}
         limit = given.pop("time_limit", timelimit)
         tolerance = scalars.positive(given.pop("tolerance", 1e-8), "option tolerance")
@@ -96,14 +114,25 @@ class Plugin:
         if not variables:
             raise NotApplicable("The model has no free variable in any active condition.")
         if system.has_objective and not self.optimizes:
-            raise NotApplicable(f"{self.name} solves equations and complementarity, and this model has an objective. Use the form 'mcp', or gei.ipopt.")
+            raise NotApplicable(
+                f"{self.name} solves equations and complementarity, and this model has an objective. Use the form "
+                "'mcp', or gei.ipopt."
+            )
         if self.square and system.ranged.any():
             name = system.compiled.rows[int(system.ranged.argmax())].owner.name
-            raise NotApplicable(f"{self.name} needs each inequality in a Complementarity, and {name} is not. Use gei.barrier or gei.ipopt.")
+            raise NotApplicable(
+                f"{self.name} needs each inequality in a Complementarity, and {name} is not. Use gei.barrier or "
+                "gei.ipopt."
+            )
         if self.square and rows != variables:
-            raise NotApplicable(f"{self.name} needs a square model, and this one has {rows} conditions for {variables} free variables. Use gei.barrier, which does not.")
+            raise NotApplicable(
+                f"{self.name} needs a square model, and this one has {rows} conditions for {variables} free "
+                "variables. Use gei.barrier, which does not."
+            )
         if not self.optimizes and (pinned := system.lower == system.upper).any() and pinned.argmax() < variables:
-            raise NotApplicable(f"The bounds of {system.compiled.variables[int(pinned.argmax())].name} are equal. Use fix() for that.")
+            raise NotApplicable(
+                f"The bounds of {system.compiled.variables[int(pinned.argmax())].name} are equal. Use fix() for that."
+            )
 
     def _judge(self, system: GeneralSystem, attempt: Run, tolerance: float) -> tuple[str, str]:
         """A method's own verdict counts only where the model's conditions bear it out."""
@@ -113,21 +142,31 @@ class Plugin:
             status = "converged" if error <= tolerance else "stalled" if attempt.converged else status
         message = f"{getattr(attempt, 'message', status.replace('_', ' '))}. The largest error is {error:.1e}."
         if released := system.compiled.released:
-            message += f" Fixing their variables released these conditions: {', '.join(row.owner.name for row in released[:5])}."
+            names = ", ".join(row.owner.name for row in released[:5])
+            message += f" Fixing their variables released these conditions: {names}."
         return status, message
 
-    def _report(self, model: Any, system: GeneralSystem, attempt: Run, monitor: Monitor, status: str, message: str, load: bool) -> Any:
+    def _report(
+        self, model: Any, system: GeneralSystem, attempt: Run, monitor: Monitor, status: str, message: str, load: bool
+    ) -> Any:
         values = system.compiled.real(attempt.z) if np.isfinite(attempt.z).all() else []
         before = [(variable, variable.value) for variable, _ in values]
         for variable, number in values:
             variable.set_value(number, skip_validation=True)
         if origin := origin_of(model):
-            model._gei_run = (origin.values(model), self.name, {"iterations": monitor.iterations, "seconds": monitor.seconds, "rows": tuple(monitor.rows)})
+            model._gei_run = (
+                origin.values(model),
+                self.name,
+                {"iterations": monitor.iterations, "seconds": monitor.seconds, "rows": tuple(monitor.rows)},
+            )
             try:
                 if status == "converged":
                     read_solution(model)
             except (NoEquilibriumFound, InputError) as error:
-                status, message = "stalled", f"The model's conditions nearly hold, but the certificate refuses the point. {error}"
+                status, message = (
+                    "stalled",
+                    f"The model's conditions nearly hold, but the certificate refuses the point. {error}",
+                )
         results, solution = SolverResults(), Solution()
         results.solver.name, results.solver.message = self.name, message
         results.solver.iterations, results.solver.wallclock_time = monitor.iterations, monitor.seconds
@@ -159,16 +198,26 @@ class Plugin:
 
     def _duals(self, model: Any, system: GeneralSystem, attempt: Run) -> list[tuple[Any, float]]:
         wanted, objective = model.component("dual"), system.compiled.objective
-        if not (isinstance(wanted, Suffix) and wanted.import_enabled() and isinstance(attempt, ipopt.IpoptRun) and objective is not None):
+        if not (
+            isinstance(wanted, Suffix)
+            and wanted.import_enabled()
+            and isinstance(attempt, ipopt.IpoptRun)
+            and objective is not None
+        ):
             return []
-        return [(row.owner, int(objective.sense) * dual) for row, dual in zip(system.compiled.rows, attempt.duals.tolist(), strict=True)]
+        return [
+            (row.owner, int(objective.sense) * dual)
+            for row, dual in zip(system.compiled.rows, attempt.duals.tolist(), strict=True)
+        ]
 
 
 class NewtonSolver(Plugin):
     name = "gei.newton"
     square = True
 
-    def run(self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool) -> Run:
+    def run(
+        self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
+    ) -> Run:
         limit = typed(NewtonOptions, options, self.name).max_iterations
         return newton(system, system.start, monitor, min(_ACCURACY, tolerance), limit)
 
@@ -176,7 +225,9 @@ class NewtonSolver(Plugin):
 class BarrierSolver(Plugin):
     name = "gei.barrier"
 
-    def run(self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool) -> Run:
+    def run(
+        self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
+    ) -> Run:
         start = options.pop("start", None)
         if start not in (None, "paper"):
             raise InputError("option start: expected 'paper'. For any other start, give the variables their values.")
@@ -187,9 +238,15 @@ class BarrierSolver(Plugin):
         stages = {self.name: copy(system)}
         if origin:
             place = {id(v): i for i, v in enumerate(origin.variables(model))}
-            places = np.array([place.get(id(v), -1) for v in system.compiled.variables[: system.compiled.pairs]], dtype=int)
+            places = np.array(
+                [place.get(id(v), -1) for v in system.compiled.variables[: system.compiled.pairs]], dtype=int
+            )
             stages, first = posings(system, origin.scaling.layout, first, bool(start), places)  # type: ignore[assignment]
-            shown = [(i, v.name) for i, v in enumerate(system.compiled.variables) if v.parent_component().local_name in ("price", "asset_price", "portfolio")]
+            shown = [
+                (i, v.name)
+                for i, v in enumerate(system.compiled.variables)
+                if v.parent_component().local_name in ("price", "asset_price", "portfolio")
+            ]
             monitor.describe = (lambda z: {name: float(z[i]) for i, name in shown}) if len(shown) <= 2000 else None
         elif start:
             first = np.clip(1.0, system.lower + room, system.upper - room)
@@ -205,7 +262,9 @@ class IpoptSolver(Plugin):
     form = "nlp"
     optimizes = True
 
-    def run(self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool) -> Run:
+    def run(
+        self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
+    ) -> Run:
         monitor.show = None  # Ipopt prints its own log
         return ipopt.ipopt(system, monitor, options, tee)
 
@@ -223,6 +282,8 @@ class PathSolver(Plugin):
             return False
         return True
 
-    def run(self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool) -> Run:
+    def run(
+        self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
+    ) -> Run:
         monitor.show = None
         return path_library.path(system, monitor, options, tee)

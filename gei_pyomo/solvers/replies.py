@@ -33,7 +33,10 @@ def require_exchange(data: Stacked, what: str) -> None:
     reasons = {"has firms": data.economy.firms, "allows default": data.pools.any(), "has externalities": data.externals}
     for reason, holds in reasons.items():
         if holds:
-            raise NotApplicable(f"{what} needs consumers' choices to depend on prices alone, and this economy {reason}. Use the solver 'auto'.")
+            raise NotApplicable(
+                f"{what} needs consumers' choices to depend on prices alone, and this economy {reason}. Use the "
+                "solver 'auto'."
+            )
 
 
 @dataclass
@@ -50,15 +53,21 @@ class _Subproblem:
 class Replies:
     """Each model is built once, and solved again from its last reply. `solver` None is embedded Ipopt."""
 
-    def __init__(self, system: GroupedSystem, monitor: Monitor, solver: Any = None, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, system: GroupedSystem, monitor: Monitor, solver: Any = None, options: Mapping[str, Any] | None = None
+    ) -> None:
         self.system, self.layout, self.monitor = system, system.layout, monitor
         self.solver = external.pyomo_solver(solver) if isinstance(solver, str) else solver
         self.options = dict(options or {})
         self.solves = self.failures = 0
         self.failed = ""  # the last consumer without a reply
         usual = Markets(self.layout.data, system.scaling.outcome)
-        self._usual_values = [positive_or(Margins(c, usual, _ACCEPTED).income_value, 1.0) for c in self.layout.data.cohorts]
-        self.problems = [self._build(part, member) for part in self.layout.consumers if part.width for member in range(part.size)]
+        self._usual_values = [
+            positive_or(Margins(c, usual, _ACCEPTED).income_value, 1.0) for c in self.layout.data.cohorts
+        ]
+        self.problems = [
+            self._build(part, member) for part in self.layout.consumers if part.width for member in range(part.size)
+        ]
 
     def _build(self, part: Part, member: int) -> _Subproblem:
         system, places = self.system, part.index[member]
@@ -68,7 +77,9 @@ class Replies:
         positions = np.concatenate([names.get(name, []) for name in ("portfolio", "purchases", "sales")])
         boxed = np.flatnonzero(np.isin(places, positions)).tolist()
         prices = self.layout.markets.variables(model)
-        return _Subproblem(model.name, model, part.variables(model.consumer), places, prices, boxed, system.scaling.start[places])
+        return _Subproblem(
+            model.name, model, part.variables(model.consumer), places, prices, boxed, system.scaling.start[places]
+        )
 
     def at(self, market: Array, box: float | None) -> Array | None:
         """The whole system's point at these market variables, or None if some consumer has no reply.
@@ -125,12 +136,16 @@ class Replies:
             # A satiated consumer may leave income unspent, and has no first-order condition to meet.
             sated = margins.income_value <= 1e-4 * usual
             consumers.check_budgets(ledger, margins, *consumers.goods_flows(margins), sated)
-            ledger.add("optimality", np.where(sated, 0, margins.bundle_error), "{} at {}", cohort.consumers, data.economy.nodes)
+            ledger.add(
+                "optimality", np.where(sated, 0, margins.bundle_error), "{} at {}", cohort.consumers, data.economy.nodes
+            )
         if not ledger.passed:
             self.failures += 1
             self.failed = next(iter(ledger.places.values()))
             return None
-        implied = self.system.scaling.inside(pack(self.layout, lambda part: quantities(self.layout, part, outcome, markets)), 1e-12)
+        implied = self.system.scaling.inside(
+            pack(self.layout, lambda part: quantities(self.layout, part, outcome, markets)), 1e-12
+        )
         implied[self.layout.markets.index[0]] = z[self.layout.markets.index[0]]
         return implied
 

@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor, Run, format_row
-from gei_pyomo.economy import scalars
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy import scalars
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked, stacked
@@ -51,7 +51,14 @@ def checked_tolerance(tolerance: object) -> float:
 
 def _shape(data: Stacked) -> tuple[Any, ...]:
     economy = data.economy
-    return data.first, data.endowments.shape, data.outstanding.shape, len(economy.firms), len(economy.shared_constraints), max(c.flows.shape[1] for c in data.cohorts)
+    return (
+        data.first,
+        data.endowments.shape,
+        data.outstanding.shape,
+        len(economy.firms),
+        len(economy.shared_constraints),
+        max(c.flows.shape[1] for c in data.cohorts),
+    )
 
 
 def start_outcome(data: Stacked, start: Any) -> Outcome:
@@ -72,7 +79,9 @@ def start_outcome(data: Stacked, start: Any) -> Outcome:
             raise InputError("prices: must not be negative, or all 0 at a node.")
         guess = normalized(data, Guess(data, prices=prices if "prices" in given else None).outcome)
         if "prices" in given:
-            guess = guess.in_units(data, np.where(data.spot, guess.prices.sum(axis=1) / np.maximum(prices.sum(axis=1), 1e-300), 1))
+            guess = guess.in_units(
+                data, np.where(data.spot, guess.prices.sum(axis=1) / np.maximum(prices.sum(axis=1), 1e-300), 1)
+            )
         return resultfile.read_tables(data, given, guess, partial=True)
     except InputError as error:
         raise InputError(f"start: {error}") from None
@@ -90,7 +99,15 @@ def _aligned(economy: Economy, key: str, table: Any) -> Any:
 class Search:
     """Holds the clock, the log and the misses. `name` becomes the result's `solver`."""
 
-    def __init__(self, economy: Economy, name: str, tolerance: float, time_limit: float | None = None, verbose: bool = False, start: Any = None) -> None:
+    def __init__(
+        self,
+        economy: Economy,
+        name: str,
+        tolerance: float,
+        time_limit: float | None = None,
+        verbose: bool = False,
+        start: Any = None,
+    ) -> None:
         limit = None if time_limit is None else scalars.positive(time_limit, "time_limit")
         self.monitor = Monitor(limit, (lambda row: print(format_row(row), file=sys.stderr)) if verbose else None)
         self.economy, self.data, self.name, self.verbose = economy, require_economy(economy), name, verbose
@@ -143,7 +160,16 @@ class Search:
                 outcome, certificate = self._centred(outcome) or (outcome, certificate)
                 monitor = self.monitor
                 self.say(f"  {certificate}")
-                return Equilibrium(self.economy, outcome, certificate, self.name, monitor.iterations, monitor.seconds, tuple(monitor.rows), tuple(self.notes))
+                return Equilibrium(
+                    self.economy,
+                    outcome,
+                    certificate,
+                    self.name,
+                    monitor.iterations,
+                    monitor.seconds,
+                    tuple(monitor.rows),
+                    tuple(self.notes),
+                )
             tried.append(Miss(outcome, certificate))
             if tried[-1].error > 1e-2 and len(tried) > 1:
                 break
@@ -161,7 +187,9 @@ class Search:
         self.notes.append("Indifferent consumers can swap goods, so this equilibrium is one of a continuum.")
         for centred in readings(system.layout, system.scaling, run.z, self.tolerance):
             if certificate := certify(self.data, centred, self.tolerance):
-                self.notes.append("Newton steps moved it to the centre, the limit of a vanishing log barrier in utility.")
+                self.notes.append(
+                    "Newton steps moved it to the centre, the limit of a vanishing log barrier in utility."
+                )
                 return centred, certificate
         return None
 
@@ -184,7 +212,10 @@ class Search:
         return NoEquilibriumFound(diagnosis, about | resultfile.labels(self.economy), tuple(monitor.rows))
 
     def out_of_time(self) -> NoEquilibriumFound:
-        message = f"The time limit of {self.monitor.time_limit:g} s passed during the stage {self.monitor.stage or 'set-up'!r}. Raise `time_limit`."
+        message = (
+            f"The time limit of {self.monitor.time_limit:g} s passed during the stage "
+            f"{self.monitor.stage or 'set-up'!r}. Raise `time_limit`."
+        )
         return self.failure(Diagnosis("time_limit", message))
 
 
@@ -198,7 +229,10 @@ class ArrowSearch(Search):
     def __init__(self, real: Search, economy: Economy) -> None:
         super().__init__(economy, real.name, real.tolerance, verbose=real.verbose)
         self.real, self.monitor = real, real.monitor
-        self.notes.append("The assets span all states, so the model was solved with Arrow securities, and the portfolios were then derived.")
+        self.notes.append(
+            "The assets span all states, so the model was solved with Arrow securities, and the portfolios were then "
+            "derived."
+        )
 
     def begin(self, stage: str) -> None:
         super().begin(f"{stage}, with Arrow securities")

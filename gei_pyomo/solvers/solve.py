@@ -38,8 +38,8 @@ def solve(
 
     `solver` is "auto", "newton", "barrier", "ipopt", "path", "homotopy" or "walrasian", or any Pyomo
     solver by name or as an object. `start` is an equilibrium, a result file, a dict of some of its
-    tables, or "paper". `tolerance` is the certificate's: 1e-8, or 1e-6 for other Pyomo solvers. The solver's own options go in `options`,
-    or as further keywords.
+    tables, or "paper". `tolerance` is the certificate's: 1e-8, or 1e-6 for other Pyomo solvers.
+    The solver's own options go in `options`, or as further keywords.
     """
     own = isinstance(solver, str) and solver in METHODS
     if tolerance is None:

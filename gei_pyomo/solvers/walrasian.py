@@ -57,7 +57,10 @@ class _Market:
         self.usual = self.modified(self.system.scaling.outcome, self.system.scaling.prices)
         self.free = np.flatnonzero(np.repeat(self.data.spot, self.data.goods))[1:]
         columns = {unknown.name: places[0] for unknown, places in layout.markets.columns()}
-        self.goods, self.assets = columns["price"], columns.get("asset_price", np.zeros(0, dtype=int))[~layout.redundant.ravel()]
+        self.goods, self.assets = (
+            columns["price"],
+            columns.get("asset_price", np.zeros(0, dtype=int))[~layout.redundant.ravel()],
+        )
         self.box = 20.0
 
     def modified(self, outcome: Outcome, prices: Array) -> Array:
@@ -67,7 +70,11 @@ class _Market:
         state_prices = np.ones(self.data.tree.size)
         if len(state_prices) > 1:
             returns, likely = self.data.returns(prices, outcome.asset_prices), self.data.economy.probabilities
-            likely = likely * (prices * self.layout.basket)[0].sum() / (prices * self.layout.basket)[1:].sum(axis=1) if not self.data.first else likely
+            likely = (
+                likely * (prices * self.layout.basket)[0].sum() / (prices * self.layout.basket)[1:].sum(axis=1)
+                if not self.data.first
+                else likely
+            )
             sizes = positive_or(np.abs(returns).T @ likely, 1.0)[:, None]
             fit = np.vstack([returns.T * likely / sizes, 1e-3 * np.eye(len(likely))])
             target = np.concatenate([outcome.asset_prices.ravel() / sizes[:, 0], np.full(len(likely), 1e-3)])
@@ -103,14 +110,21 @@ class _Market:
         """The largest excess, per person and in natural sizes. A surplus of a nearly free good does not count."""
         return float(max(np.abs(np.minimum(at.e, np.append(1.0, at.x))).max(), np.abs(at.z).max(initial=0)))
 
-    def columns(self, at: Evaluation) -> dict[str, float]:
+    def columns(self, at: Evaluation) -> dict[str, Any]:
         """The paper's figures: modified prices and excess supply in the economy's own units."""
         data, names = self.data, frames.flat_names(self.data.economy, "prices")
         prices = self.prices(at.x)[data.first :]
-        excess, net = (values * self.system.row_scale[rows] for values, rows in ((at.e, self.goods), (at.z, self.assets)))
+        excess, net = (
+            values * self.system.row_scale[rows] for values, rows in ((at.e, self.goods), (at.z, self.assets))
+        )
         table = {"imbalance": float(np.abs(np.concatenate([excess, net])).max())}
-        table |= {"modified_" + name: p for name, p in zip(names, (prices / prices[0, data.numeraire]).ravel().tolist(), strict=True)}
-        return table | {name.replace("prices", "excess_supply", 1): e for name, e in zip(names, excess.tolist(), strict=True)}
+        table |= {
+            "modified_" + name: p
+            for name, p in zip(names, (prices / prices[0, data.numeraire]).ravel().tolist(), strict=True)
+        }
+        return table | {
+            name.replace("prices", "excess_supply", 1): e for name, e in zip(names, excess.tolist(), strict=True)
+        }
 
 
 def _outer_loop(search: Search, market: _Market, x: Array, options: WalrasianOptions) -> Evaluation | None:
@@ -123,7 +137,14 @@ def _outer_loop(search: Search, market: _Market, x: Array, options: WalrasianOpt
             if at is None:
                 return None
             errors.append(market.imbalance(at))
-            search.monitor.record(iteration, errors[-1], consumer_solves=replies.solves, failed_solves=replies.failures, r=w.r, **market.columns(at))
+            search.monitor.record(
+                iteration,
+                errors[-1],
+                consumer_solves=replies.solves,
+                failed_solves=replies.failures,
+                r=w.r,
+                **market.columns(at),
+            )
             stuck = len(errors) > 6 and errors[-1] > 0.8 * min(errors[:-4])
             if errors[-1] <= options.imbalance or iteration == options.max_iterations or stuck or not len(x):
                 break
@@ -149,7 +170,9 @@ def _refine(search: Search, outcome: Outcome) -> Equilibrium | None:
         outcome = to_arrow(search.data, inner.data, outcome)
     inner.begin("refinement")
     with suppress(NotSpanned):
-        return inner.offer_run(inner.system, newton(inner.system, inner.system.scaling.point(outcome), search.monitor, search.accuracy, 60))
+        return inner.offer_run(
+            inner.system, newton(inner.system, inner.system.scaling.point(outcome), search.monitor, search.accuracy, 60)
+        )
     return None
 
 
@@ -157,13 +180,19 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
     options, data = typed(WalrasianOptions, given, "walrasian"), search.data
     require_exchange(data, "The Walrasian method")
     if not data.tree.two_dates or search.system.layout.size > _LARGEST:
-        raise NotApplicable(f"The Walrasian method is for at most two dates and {_LARGEST:,} unknowns. Use the solver 'auto'.")
+        raise NotApplicable(
+            f"The Walrasian method is for at most two dates and {_LARGEST:,} unknowns. Use the solver 'auto'."
+        )
     replies = Replies(search.system, search.monitor, options.subsolver, options.subsolver_options)
     market, rng, layout = _Market(search, replies), np.random.default_rng(options.seed), search.system.layout
     search.name = f"walrasian ({options.phase2}{', refined by newton' * options.refine})"
     best = None
     for attempt in range(options.restarts + 1):
-        x = np.exp(rng.uniform(-1, 1, len(market.free))) if attempt or options.random_start else np.ones(len(market.free))
+        x = (
+            np.exp(rng.uniform(-1, 1, len(market.free)))
+            if attempt or options.random_start
+            else np.ones(len(market.free))
+        )
         if search.start is not None and not attempt:
             given_prices = market.modified(search.start, search.start.prices) / positive_or(market.usual, 1.0)
             x = np.maximum(given_prices.flat[market.free] / positive_or(given_prices[data.first, 0], 1.0), 1e-4)
@@ -171,7 +200,10 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
         if (at := _outer_loop(search, market, x, options)) is None:
             continue
         best = min(best or at, at, key=market.imbalance)
-        search.notes[:] = [f"{replies.solves:,} consumers' problems were solved, of which {replies.failures:,} failed. The outer loop restarted {attempt} times."]
+        search.notes[:] = [
+            f"{replies.solves:,} consumers' problems were solved, of which {replies.failures:,} failed. The outer "
+            f"loop restarted {attempt} times."
+        ]
         if market.imbalance(at) > _REFINABLE:
             continue
         if options.refine:
@@ -183,8 +215,17 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
         if not options.refine and market.imbalance(at) <= options.imbalance:
             break
     if best is None:
-        raise search.failure(Diagnosis("no_demand", f"No best reply was found at any starting prices ({replies.failed}). Try another `subsolver`, or the solver 'auto'."))
+        raise search.failure(
+            Diagnosis(
+                "no_demand",
+                f"No best reply was found at any starting prices ({replies.failed}). Try another `subsolver`, or the "
+                "solver 'auto'.",
+            )
+        )
     if not options.refine:
-        message = f"Without refinement the outer loop reached a relative imbalance of {market.imbalance(best):.1e}, which is short of the certificate's tolerance."
+        message = (
+            f"Without refinement the outer loop reached a relative imbalance of {market.imbalance(best):.1e}, which "
+            "is short of the certificate's tolerance."
+        )
         raise search.failure(Diagnosis("not_certified", message))
     return None

@@ -37,10 +37,14 @@ class Diagnostics(Displayed):
             structure = "The model is too large for the structural checks, so only the economy's data was examined."
         else:
             structure = (
-                f"The model has {self.variables:,} variables and {self.equations:,} equations: {self.degrees_of_freedom} degrees of freedom. "
+                f"The model has {self.variables:,} variables and {self.equations:,} equations: "
+                f"{self.degrees_of_freedom} degrees of freedom. "
                 + ("It has singular parts." if self.singular else "No part is structurally singular.")
             )
-        listed = "\n".join(f"{f.severity.capitalize()}: {f.message}" for f in sorted(self.findings, key=lambda f: f.severity, reverse=True))
+        listed = "\n".join(
+            f"{f.severity.capitalize()}: {f.message}"
+            for f in sorted(self.findings, key=lambda f: f.severity, reverse=True)
+        )
         return [structure, listed or "Nothing looks wrong or fragile."]
 
     def __repr__(self) -> str:
@@ -53,16 +57,28 @@ def _in_words(components: Sequence[Any]) -> str:
         name, index, owner = item.parent_component().local_name, item.index(), item.parent_block().index()
         where = ", ".join(map(str, index)) if isinstance(index, tuple) else index
         if not name.endswith(("_slack", "_surplus", "_gap")):
-            words.append(f"{f'{owner}: ' if owner else ''}{name.replace('_foc', ' condition').replace('_', ' ')}{f' ({where})' if where is not None else ''}")
+            text = name.replace("_foc", " condition").replace("_", " ")
+            words.append(f"{owner}: " * bool(owner) + text + f" ({where})" * (where is not None))
     return "; ".join(words[:8]) + (f"; and {len(words) - 8} more" if len(words) > 8 else "")
 
 
 def _singular_parts(toolbox: Any) -> Iterator[Finding]:
-    loose, _, _, crowded = ([item for block in blocks for item in block] for blocks in toolbox.get_dulmage_mendelsohn_partition())
+    loose, _, _, crowded = (
+        [item for block in blocks for item in block] for blocks in toolbox.get_dulmage_mendelsohn_partition()
+    )
     if loose:
-        yield Finding("caution", "underdetermined", f"The conditions do not pin down these, so they are not unique: {_in_words(loose)}.")
+        yield Finding(
+            "caution",
+            "underdetermined",
+            f"The conditions do not pin down these, so they are not unique: {_in_words(loose)}.",
+        )
     if crowded:
-        yield Finding("caution", "overdetermined", f"These conditions have too few variables to meet them, so they repeat or contradict one another: {_in_words(crowded)}.")
+        yield Finding(
+            "caution",
+            "overdetermined",
+            "These conditions have too few variables to meet them, so they repeat or contradict one another: "
+            f"{_in_words(crowded)}.",
+        )
 
 
 def _structure(data: Stacked, known: list[Finding]) -> Diagnostics:

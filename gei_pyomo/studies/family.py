@@ -69,7 +69,11 @@ class Family:
     def station(self, x: Array, normal: Array | None, event: str = "") -> Station | None:
         """The exact equilibrium near x, in the plane with this normal, or failing that at the same s."""
         exact = Curve(self, EXACT)
-        if normal is not None and (found := correct(exact, x, normal, 1e-11, reach=0.3)) and (station := self._certified(found[0].x, event)):
+        if (
+            normal is not None
+            and (found := correct(exact, x, normal, 1e-11, reach=0.3))
+            and (station := self._certified(found[0].x, event))
+        ):
             return station
         s = float(x[-1])
         if (member := self.member(s)) is None:
@@ -93,7 +97,9 @@ class Family:
         chord = (other.x - one.x) / np.maximum(1, np.abs(one.x)) ** 2
         # Where the curve is a graph over s, a plane of fixed s is the safer one to correct in.
         steep = abs(chord[-1]) < 0.02 * np.abs(chord).max()
-        found = self.station(one.x + share * (other.x - one.x), chord if steep else np.eye(1, len(chord), len(chord) - 1)[0])
+        found = self.station(
+            one.x + share * (other.x - one.x), chord if steep else np.eye(1, len(chord), len(chord) - 1)[0]
+        )
         return None if found is None else replace(found, event=event)
 
 
@@ -110,5 +116,9 @@ class Curve:
         slopes = member.slopes(point)
         for step in (1e-7, -1e-7):
             if neighbour := self.family.member(s + step):
-                return point.h / slopes.sizes, slopes.by_y, (neighbour.at(y, self.t).h - point.h) / (step * slopes.sizes)
+                return (
+                    point.h / slopes.sizes,
+                    slopes.by_y,
+                    (neighbour.at(y, self.t).h - point.h) / (step * slopes.sizes),
+                )
         return None

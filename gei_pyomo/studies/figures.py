@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.errors import GeiError, InputError, unknown
 from gei_pyomo.results import frames, resultfile
@@ -41,7 +41,11 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
         raise InputError("Expected the table of a sweep, which has a column 'status'.")
     *outer, key = table.columns[: list(table.columns).index("status")]
     if columns is None:
-        moving = [c for c in table.columns if c.endswith("]") and table[c].max() - table[c].min() > 1e-9 * table[c].abs().max()]
+        moving = [
+            c
+            for c in table.columns
+            if c.endswith("]") and table[c].max() - table[c].min() > 1e-9 * table[c].abs().max()
+        ]
         drawn = {title: [c for c in moving if c.startswith(f"{family}[")] for family, title in _FAMILIES.items()}
     else:
         drawn = {name: [name] for name in ([columns] if isinstance(columns, str) else columns)}
@@ -52,7 +56,15 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
     figure, axes = panels(len(drawn), 2)
     numeric = table[key].dtype.kind in "fi"
     x = table[key].to_numpy() if numeric else np.arange(len(table))
-    slices = [(", ".join(f"{v:.4g}" for v in at), rows) for at, rows in table.groupby(list(outer)).indices.items() for at in [np.atleast_1d(at)]] if outer else [("", slice(None))]
+    slices = (
+        [
+            (", ".join(f"{v:.4g}" for v in at), rows)
+            for at, rows in table.groupby(list(outer)).indices.items()
+            for at in [at if isinstance(at, tuple) else (at,)]
+        ]
+        if outer
+        else [("", slice(None))]
+    )
     for axis, (title, names) in zip(axes, drawn.items(), strict=True):
         series = {}
         for name in names:
@@ -79,10 +91,25 @@ def of_penalties(traces: Sequence[Trace], intervals: Sequence[tuple[float, float
 
     x = np.concatenate([(*trace.values, np.nan) for trace in traces])
     figure, axes = panels(3, 1, sharex=True)
-    utilities = {c.name: along(lambda eq, h=h: eq._utilities[h] - traces[0].equilibria[0]._utilities[h]) for h, c in enumerate(economy.consumers[:10])}
+    utilities = {
+        c.name: along(lambda eq, h=h: eq._utilities[h] - traces[0].equilibria[0]._utilities[h])
+        for h, c in enumerate(economy.consumers[:10])
+    }
     lines(axes[0], x, utilities, "Utility, less that with no default")
-    lines(axes[1], x, {name: along(lambda eq, j=j: data.counts @ eq._outcome.sales[:, 0, j] / data.counts.sum()) for name, j in pools.items()}, "Sales per person")
-    rates = {f"{name}, {state}": along(lambda eq, s=s, j=j: rate(eq, s, j)) for name, j in pools.items() for s, state in enumerate(economy.states[:10])}
+    lines(
+        axes[1],
+        x,
+        {
+            name: along(lambda eq, j=j: data.counts @ eq._outcome.sales[:, 0, j] / data.counts.sum())
+            for name, j in pools.items()
+        },
+        "Sales per person",
+    )
+    rates = {
+        f"{name}, {state}": along(lambda eq, s=s, j=j: rate(eq, s, j))
+        for name, j in pools.items()
+        for s, state in enumerate(economy.states[:10])
+    }
     lines(axes[2], x, rates, "Delivery rates, where the pool trades")
     for axis in axes:
         for low, high in intervals:
@@ -95,7 +122,10 @@ def of_penalties(traces: Sequence[Trace], intervals: Sequence[tuple[float, float
 def _excess_demand(data: Stacked, good: int, prices: Array) -> Array:
     """For one good, at each row of prices. NaN where there is no demand."""
     if all(c.smooth and c.curve != "bliss" and not c.flows.size for c in data.cohorts):
-        spent = (c.counts @ (data.endowments[c.members, 0] @ prices.T * tastes.cheapest(c, prices)[1][..., good]) for c in data.cohorts)
+        spent = (
+            c.counts @ (data.endowments[c.members, 0] @ prices.T * tastes.cheapest(c, prices)[1][..., good])
+            for c in data.cohorts
+        )
         return np.asarray(sum(spent) / prices[:, good] - data.supply[0, good])
     excess, function = np.full(len(prices), np.nan), DemandFunction(data.economy)
     for i, row in enumerate(prices):
@@ -111,9 +141,19 @@ def of_equilibria(equilibria: Sequence[Equilibrium]) -> Figure:
     prices = np.array([resultfile.view(data, eq._outcome, "prices").ravel() for eq in equilibria])
     if data.goods != 2 or economy.states or economy.firms or data.externals or not prices.all():
         key = "asset_prices" if data.goods == 1 and economy.assets else "prices"
-        names = economy.goods if not economy.states else [name[len(key) + 1 : -1] for name in frames.flat_names(economy, key)]
+        names = (
+            economy.goods
+            if not economy.states
+            else [name[len(key) + 1 : -1] for name in frames.flat_names(economy, key)]
+        )
         values = np.array([resultfile.view(data, eq._outcome, key).ravel() for eq in equilibria])
-        by_category(axis, names, [f"{i}: {label}" for i, label in enumerate(labels, start=1)], values.T, "Prices in each equilibrium")
+        by_category(
+            axis,
+            names,
+            [f"{i}: {label}" for i, label in enumerate(labels, start=1)],
+            values.T,
+            "Prices in each equilibrium",
+        )
         return figure
     good = 1 - data.numeraire
     found = prices[:, good]
@@ -124,10 +164,20 @@ def of_equilibria(equilibria: Sequence[Equilibrium]) -> Figure:
     axis.plot(grid[:, good], excess)
     axis.plot(found, 0 * found, "o", color="C3")
     for price, label in zip(found, labels, strict=True):
-        axis.annotate(f"{price:.4g}\n{label}", (price, 0), xytext=(0, 9), textcoords="offset points", ha="center", fontsize="small")
+        axis.annotate(
+            f"{price:.4g}\n{label}",
+            (price, 0),
+            xytext=(0, 9),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+        )
     between = np.abs(excess[(grid[:, good] >= found.min()) & (grid[:, good] <= found.max())])
     if len(found) > 1 and np.nanmax(between, initial=0) > 0:
         axis.set_ylim(np.array([-2.0, 2.0]) * np.nanmax(between))
     _log_axis(axis)
-    axis.set(xlabel=plain(f"price of {economy.goods[good]} in {economy.numeraire}"), ylabel=plain(f"excess demand for {economy.goods[good]}"))
+    axis.set(
+        xlabel=plain(f"price of {economy.goods[good]} in {economy.numeraire}"),
+        ylabel=plain(f"excess demand for {economy.goods[good]}"),
+    )
     return figure

@@ -19,8 +19,13 @@ class Journal:
         header = json.dumps({"sweep": fingerprint}).encode() + b"\n"
         try:
             lines = self.path.read_bytes().splitlines(keepends=True) if self.path.exists() else []
-            if len(lines) > 1 and lines[0] != header or (lines and not lines[0].startswith(header[: min(10, len(lines[0]))])):
-                raise InputError(f"{self.path}: holds the rows of another, unfinished sweep. Finish that one, delete the file, or choose another name.")
+            if (len(lines) > 1 and lines[0] != header) or (
+                lines and not lines[0].startswith(header[: min(10, len(lines[0]))])
+            ):
+                raise InputError(
+                    f"{self.path}: holds the rows of another, unfinished sweep. Finish that one, delete the file, or "
+                    "choose another name."
+                )
             kept = len(header) if lines and lines[0] == header else 0
             for line in lines[1:]:
                 try:

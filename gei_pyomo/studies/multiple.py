@@ -13,8 +13,8 @@ import numpy as np
 from gei_pyomo.algorithms import regularity
 from gei_pyomo.algorithms.newton import newton
 from gei_pyomo.algorithms.run import OutOfTime
-from gei_pyomo.economy import scalars
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy import scalars
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.model.guess import Guess
@@ -52,16 +52,31 @@ class Equilibria(Displayed, Sequence[Equilibrium]):
 
     @property
     def verdict(self) -> str:
-        count = f"Found {len(self)} equilibri{'um' if len(self) == 1 else 'a'}{' before the time limit' * self.timed_out}."
+        count = (
+            f"Found {len(self)} equilibri{'um' if len(self) == 1 else 'a'}{' before the time limit' * self.timed_out}."
+        )
         if self.index_sum is None:
-            return f"{count} One is not regular, so there may be a continuum, and the indices have no sum. The search is no proof that there are no others."
+            return (
+                f"{count} One is not regular, so there may be a continuum, and the indices have no sum. The search is "
+                "no proof that there are no others."
+            )
         if self.index_sum == 1:
-            return f"{count} The indices sum to 1, as those of all equilibria would. That is evidence and no proof: a missed pair would cancel."
+            return (
+                f"{count} The indices sum to 1, as those of all equilibria would. That is evidence and no proof: a "
+                "missed pair would cancel."
+            )
         assets = " With incomplete markets and real assets, the sum need not be 1." * bool(self[0].economy.assets)
-        return f"{count} The indices sum to {self.index_sum}, not 1. That is evidence, and no proof, that some are missing. Try more `starts`.{assets}"
+        return (
+            f"{count} The indices sum to {self.index_sum}, not 1. That is evidence, and no proof, that some are "
+            f"missing. Try more `starts`.{assets}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"equilibria": [eq.to_dict() for eq in self.equilibria], "index_sum": self.index_sum, "notes": [self.verdict]}
+        return {
+            "equilibria": [eq.to_dict() for eq in self.equilibria],
+            "index_sum": self.index_sum,
+            "notes": [self.verdict],
+        }
 
     def plot(self) -> Figure:
         """The excess-demand curve for a one-date exchange of two goods, and otherwise prices side by side."""
@@ -72,7 +87,10 @@ class Equilibria(Displayed, Sequence[Equilibrium]):
     def _sections(self) -> list[Section]:
         sections: list[Section] = []
         for i, eq in enumerate(self.equilibria, start=1):
-            sections += [f"== {i} of {len(self)}, index {'undefined' if eq.index is None else f'{eq.index:+d}'} ==", *eq._sections()]
+            sections += [
+                f"== {i} of {len(self)}, index {'undefined' if eq.index is None else f'{eq.index:+d}'} ==",
+                *eq._sections(),
+            ]
         return [*sections, self.verdict]
 
 
@@ -84,7 +102,9 @@ def _same(one: Outcome, other: Outcome) -> bool:
 class _Collector:
     def __init__(self, search: Search, first: Equilibrium) -> None:
         self.search, self.system = search, search.system
-        self.watched = np.concatenate([c[0] for u, c in self.system.layout.markets.columns() if u.name in ("price", "asset_price")])
+        self.watched = np.concatenate(
+            [c[0] for u, c in self.system.layout.markets.columns() if u.name in ("price", "asset_price")]
+        )
         self.found: list[Equilibrium] = []
         self.points: list[Array] = []
         self.add(first)
@@ -122,7 +142,15 @@ class _Collector:
 
 
 @np.errstate(all="ignore")
-def solve_all(economy: Economy, *, starts: int = 40, seed: int = 0, tolerance: float = SOLVE_TOLERANCE, time_limit: float | None = None, verbose: bool = False) -> Equilibria:
+def solve_all(
+    economy: Economy,
+    *,
+    starts: int = 40,
+    seed: int = 0,
+    tolerance: float = SOLVE_TOLERANCE,
+    time_limit: float | None = None,
+    verbose: bool = False,
+) -> Equilibria:
     """Search for every equilibrium, and give each its index. Raises `NoEquilibriumFound` if there is none to report.
 
     The search takes up to three times as many `starts` while the indices do not sum to 1.
@@ -136,5 +164,8 @@ def solve_all(economy: Economy, *, starts: int = 40, seed: int = 0, tolerance: f
             collector.attempt(start)
             advance()
         timed_out = False
-    ordered = sorted(collector.found, key=lambda eq: (*eq._outcome.prices.ravel()[:100].round(9), *eq._outcome.asset_prices.ravel()[:100]))
+    ordered = sorted(
+        collector.found,
+        key=lambda eq: (*eq._outcome.prices.ravel()[:100].round(9), *eq._outcome.asset_prices.ravel()[:100]),
+    )
     return Equilibria(tuple(ordered), timed_out)

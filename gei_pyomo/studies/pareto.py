@@ -21,7 +21,9 @@ class Frontier:
         # On each segment, the shares at which everyone is at least as well off form an interval.
         short = point - _NO_WORSE - self.starts
         needed = short / self.moves
-        low = np.where(self.moves > 0, needed, np.where((self.moves == 0) & (short > 0), np.inf, 0)).max(axis=1, initial=0)
+        low = np.where(self.moves > 0, needed, np.where((self.moves == 0) & (short > 0), np.inf, 0)).max(
+            axis=1, initial=0
+        )
         high = np.where(self.moves < 0, needed, 1).min(axis=1, initial=1)
         gains = [(self.starts + share[:, None] * self.moves - point).max(axis=1) for share in (low, high)]
         return bool(((low <= high) & (np.maximum(*gains) > _BETTER)).any())

@@ -49,7 +49,12 @@ class Level:
 
     def to_dict(self) -> dict[str, Any]:
         utilities = resultfile.finite_or_null(self.equilibrium._utilities)
-        return {"level": self.level, "utilities": utilities, "interval": list(self.interval), "equilibrium": self.equilibrium.to_dict()}
+        return {
+            "level": self.level,
+            "utilities": utilities,
+            "interval": list(self.interval),
+            "equilibrium": self.equilibrium.to_dict(),
+        }
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +96,12 @@ class Penalties(Displayed):
         best = np.array([[level.level, level.utilities[h]] for h, level in enumerate(self.best.values())])
         return [
             f"Levels of {self.path.key} that are not Pareto dominated: {spans}",
-            Table("Utilities at those levels", [[f"{level.level:.7g}" for level in self.optimal]], people, np.array([level.utilities for level in self.optimal])),
+            Table(
+                "Utilities at those levels",
+                [[f"{level.level:.7g}" for level in self.optimal]],
+                people,
+                np.array([level.utilities for level in self.optimal]),
+            ),
             Table("Each household's best level", [people], ["level", "utility"], best),
             *(self.optimal[0].equilibrium._sections() if len(self.optimal) == 1 else ()),
             *self.notes,
@@ -107,11 +117,15 @@ class _Study:
     def __init__(self, economy: Economy) -> None:
         data = require_economy(economy)
         if not data.pools.any():
-            raise NotApplicable("This economy has no asset on which sellers may default. Give an asset a `default_penalty`.")
+            raise NotApplicable(
+                "This economy has no asset on which sellers may default. Give an asset a `default_penalty`."
+            )
         self.economy, self.pools = economy, np.flatnonzero(data.pools)
         penalties = data.penalties[self.pools]
         if penalties.any() and not penalties[0]:
-            raise InputError("The first pool's default_penalty is 0, so the others have no ratio to it. Make it positive.")
+            raise InputError(
+                "The first pool's default_penalty is 0, so the others have no ratio to it. Make it positive."
+            )
         self.ratios = penalties / penalties[0] if penalties[0] else np.ones(len(penalties))
         self.key = f"assets.{economy.assets[self.pools[0]].name}.default_penalty"
         self.harsh, self.mild, self.stakes = self._range()
@@ -185,12 +199,22 @@ class _Study:
         extra: dict[int, list[tuple[float, Station]]] = {}
         for column in np.unique(u.round(9), axis=1, return_index=True)[1]:
             moves = np.diff(u[:, column])
-            for i in np.flatnonzero((moves[:-1] * moves[1:] < 0) & (np.minimum(np.abs(moves[:-1]), np.abs(moves[1:])) > 1e-10)):
-                for k in (i, i + 1):
-                    extra.setdefault(k, []).extend(self._extreme(branch[k], branch[k + 1], column, np.sign(moves[i]), k == i))
-        return [s for k, station in enumerate(branch) for s in (station, *(s for _, s in sorted(extra.get(k, ()), key=lambda pair: pair[0])))]
+            for i in np.flatnonzero(
+                (moves[:-1] * moves[1:] < 0) & (np.minimum(np.abs(moves[:-1]), np.abs(moves[1:])) > 1e-10)
+            ):
+                for k in (int(i), int(i) + 1):
+                    extra.setdefault(k, []).extend(
+                        self._extreme(branch[k], branch[k + 1], column, np.sign(moves[i]), k == i)
+                    )
+        return [
+            s
+            for k, station in enumerate(branch)
+            for s in (station, *(s for _, s in sorted(extra.get(k, ()), key=lambda pair: pair[0])))
+        ]
 
-    def _extreme(self, one: Station, other: Station, household: int, sign: float, at_end: bool) -> Iterator[tuple[float, Station]]:
+    def _extreme(
+        self, one: Station, other: Station, household: int, sign: float, at_end: bool
+    ) -> Iterator[tuple[float, Station]]:
         from scipy.optimize import minimize_scalar
 
         tried: dict[float, Station | None] = {}
@@ -233,19 +257,42 @@ def optimal_penalty(economy: Economy) -> Penalties:
     for branch in branches:
         flags = [not frontier.dominated(study.utilities(station)) for station in branch]
         for run in (list(group) for flag, group in groupby(range(len(branch)), flags.__getitem__) if flag):
-            ends = [study.edge(frontier, branch[i], branch[i + by]) if 0 <= i + by < len(branch) else branch[i] for i, by in ((run[0], -1), (run[-1], 1))]
+            ends = [
+                study.edge(frontier, branch[i], branch[i + by]) if 0 <= i + by < len(branch) else branch[i]
+                for i, by in ((run[0], -1), (run[-1], 1))
+            ]
             stations = [ends[0], *(branch[i] for i in run), ends[1]]
             levels = [study.level(station.s) for station in stations]
-            if max(levels) - min(levels) < 1e-7 * max(levels) and np.ptp([study.utilities(s) for s in stations], axis=0).max() < 1e-7:
+            if (
+                max(levels) - min(levels) < 1e-7 * max(levels)
+                and np.ptp([study.utilities(s) for s in stations], axis=0).max() < 1e-7
+            ):
                 stations, levels = stations[:1], levels[:1]
-            efficient += [(station, (min(levels), max(levels)), i in (0, len(stations) - 1)) for i, station in enumerate(stations)]
+            efficient += [
+                (station, (min(levels), max(levels)), i in (0, len(stations) - 1)) for i, station in enumerate(stations)
+            ]
     favourites = np.array([study.utilities(station) for station, _, _ in efficient]).argmax(axis=0).tolist()
-    chosen = {id(station): Level(study.level(station.s), station.equilibrium, interval) for i, (station, interval, is_end) in enumerate(efficient) if is_end or i in favourites}
+    chosen = {
+        id(station): Level(study.level(station.s), station.equilibrium, interval)
+        for i, (station, interval, is_end) in enumerate(efficient)
+        if is_end or i in favourites
+    }
     best = {c.name: chosen[id(efficient[i][0])] for c, i in zip(economy.consumers, favourites, strict=True)}
     path, *others = (collect(study.key, study.level, branch) for branch in branches)
-    notes = [f"Nobody defaults above {study.harsh:.4g}, and the pools close below {study.mild:.4g}. An interval that ends at one of these goes on."]
+    notes = [
+        f"Nobody defaults above {study.harsh:.4g}, and the pools close below {study.mild:.4g}. An interval that ends "
+        "at one of these goes on."
+    ]
     if others:
-        notes.append(f"Separate solves found {len(others)} more curve{'s' * (len(others) > 1)} of equilibria, and these were compared too.")
+        notes.append(
+            f"Separate solves found {len(others)} more curve{'s' * (len(others) > 1)} of equilibria, and these were "
+            "compared too."
+        )
     if others or path.turning_points:
-        notes.append("Some levels have several equilibria. A level is efficient only with the equilibrium that is reported for it.")
-    return Penalties(tuple(sorted(chosen.values(), key=lambda level: level.level)), best, path, tuple(others), tuple(notes))
+        notes.append(
+            "Some levels have several equilibria. A level is efficient only with the equilibrium that is reported "
+            "for it."
+        )
+    return Penalties(
+        tuple(sorted(chosen.values(), key=lambda level: level.level)), best, path, tuple(others), tuple(notes)
+    )

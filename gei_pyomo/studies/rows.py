@@ -16,25 +16,39 @@ _WIDEST = 2000  # entries of one table, past which it is left out of a row
 
 def numbers_of(eq: Equilibrium) -> dict[str, float]:
     """Columns such as `prices[today,wine]` and `utilities[farmer]`."""
-    economy, data, outcome, row = eq.economy, eq._data, eq._outcome, {}
+    economy, data, outcome = eq.economy, eq._data, eq._outcome
+    row: dict[str, float] = {}
     for key in resultfile.tables_in_use(data):
         values = resultfile.view(data, outcome, key)
         if values.size > _WIDEST:
             continue
         if key == "home_production":
-            row |= {f"{key}[{c.name},{a.name}]": float(values[h, k]) for h, c in enumerate(economy.consumers) for k, a in enumerate(c.activities)}
+            row |= {
+                f"{key}[{c.name},{a.name}]": float(values[h, k])
+                for h, c in enumerate(economy.consumers)
+                for k, a in enumerate(c.activities)
+            }
         else:
-            names = frames.flat_names(economy, key) if key in frames.AXES else [f"{key}[{k}]" for k in range(len(values))]
+            names = (
+                frames.flat_names(economy, key) if key in frames.AXES else [f"{key}[{k}]" for k in range(len(values))]
+            )
             row |= dict(zip(names, (values + 0.0).ravel().tolist(), strict=True))
     if len(economy.consumers) <= _WIDEST:
-        row |= {f"utilities[{c.name}]": utility for c, utility in zip(economy.consumers, eq._utilities.tolist(), strict=True)}
+        row |= {
+            f"utilities[{c.name}]": utility
+            for c, utility in zip(economy.consumers, eq._utilities.tolist(), strict=True)
+        }
     return row
 
 
 def _cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from reading a name as a formula, number or date."""
     if isinstance(value, str):
-        return "'" + value if value and (value.lstrip()[:1] in "=+-@" or value[0].isdigit() or value[0].isspace()) else value
+        return (
+            "'" + value
+            if value and (value.lstrip()[:1] in "=+-@" or value[0].isdigit() or value[0].isspace())
+            else value
+        )
     return "" if value is None or (isinstance(value, float) and math.isnan(value)) else value
 
 

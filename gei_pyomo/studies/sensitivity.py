@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gei_pyomo.algorithms.regularity import EXACT, at_kink, is_singular
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import stacked
@@ -48,12 +48,17 @@ class Derivatives(Tables, Displayed):
 
     def _sections(self) -> list[Section]:
         utilities = Table("Utility", [frames.labels(self.economy, "consumer")], ["utility"], self._utilities[:, None])
-        return [f"Derivatives with respect to {self.key}", *report.quantities(stacked(self.economy), self._outcome), utilities, *self.notes]
+        return [
+            f"Derivatives with respect to {self.key}",
+            *report.quantities(stacked(self.economy), self._outcome),
+            utilities,
+            *self.notes,
+        ]
 
 
-def _slope(function: Callable[[float], Any]) -> Any:
-    """A forward difference of second order, which never looks at the other side."""
-    first, second, third = (function(k * _STEP) for k in range(3))
+def _slope(values: Iterable[Any]) -> Any:
+    """A forward difference of second order, from three values a step apart. It never looks at the other side."""
+    first, second, third = values
     return (4 * (second - first) - (third - first)) / (2 * _STEP)
 
 
@@ -90,20 +95,30 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         s = _ASIDE
         y = family.locate(solve(family.economy_at(s), start=eq), s, EXACT)
     if kinked:
-        notes.append(f"A constraint is just starting or ceasing to bind here, so these derivatives are one-sided, to the {side}.")
+        notes.append(
+            f"A constraint is just starting or ceasing to bind here, so these derivatives are one-sided, to the {side}."
+        )
     if jumps.any():
-        notes.append("The level of utility jumps at a crra or an elasticity of exactly 1, so that utility has no derivative.")
+        notes.append(
+            "The level of utility jumps at a crra or an elasticity of exactly 1, so that utility has no derivative."
+        )
     members = {k * _STEP: family.member(s + k * _STEP) for k in range(3)}
     smoothed = {step: member for step, member in members.items() if member is not None}
     if y is None or len(smoothed) < 3:
         raise NotApplicable(f"{key}: the model's variables change at this value, so there is no derivative.")
     slopes = smoothed[0].slopes(smoothed[0].at(y, EXACT))
-    move = slopes.by_y.solve(-_slope(lambda step: smoothed[step].at(y, EXACT).h) / slopes.sizes)
+    move = slopes.by_y.solve(-_slope(each.at(y, EXACT).h for each in smoothed.values()) / slopes.sizes)
     if not np.abs(move / np.maximum(1, np.abs(y))).max() < 1e6:
-        raise NotApplicable(f"{key}: the Jacobian is singular here, as at a turning point, so there is no derivative. `trace` can pass such a point.")
+        raise NotApplicable(
+            f"{key}: the Jacobian is singular here, as at a turning point, so there is no derivative. `trace` can "
+            "pass such a point."
+        )
     smoothed[0].stiffness = 0.0
     if is_singular(smoothed[0].slopes(smoothed[0].at(y, EXACT)).by_y, len(y)):
-        notes.append("This equilibrium is not locally unique. Only what is the same across its neighbours has a meaningful derivative.")
+        notes.append(
+            "This equilibrium is not locally unique. Only what is the same across its neighbours has a meaningful "
+            "derivative."
+        )
 
     shorter = min(1.0, 1 / np.abs(move / np.maximum(1, np.abs(y))).max(initial=1e-300))
 
@@ -112,10 +127,12 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         member = family.member(s + shorter * step) or smoothed[step]
         system = member.system
         assert isinstance(system, GroupedSystem)
-        outcome = next(readings(system.layout, system.scaling, member.variables(y + shorter * step * move, EXACT)[0], 1e-11))
+        outcome = next(
+            readings(system.layout, system.scaling, member.variables(y + shorter * step * move, EXACT)[0], 1e-11)
+        )
         return outcome, tastes.utilities(system.layout.data, outcome)
 
-    along = {step: reading(step) for step in smoothed}
-    tables = {name: _slope(lambda step, name=name: getattr(along[step][0], name)) / (shorter * unit) for name in vars(eq._outcome)}  # type: ignore[misc]
-    utilities = np.where(jumps, np.nan, _slope(lambda step: along[step][1]) / (shorter * unit))
+    outcomes, levels = zip(*map(reading, smoothed), strict=True)
+    tables = {name: _slope(getattr(o, name) for o in outcomes) / (shorter * unit) for name in vars(eq._outcome)}
+    utilities = np.where(jumps, np.nan, _slope(levels) / (shorter * unit))
     return Derivatives(economy, Outcome(**tables), utilities, key, kinked, tuple(notes))

@@ -47,13 +47,20 @@ class _Point:
 
 
 def _failed(point: _Point, status: str, cause: str, message: str, **about: Any) -> Entry:
-    row = {"status": status, "solver": about.get("solver", ""), "iterations": about.get("iterations", 0), "error": math.nan}
+    row = {
+        "status": status,
+        "solver": about.get("solver", ""),
+        "iterations": about.get("iterations", 0),
+        "error": math.nan,
+    }
     return {"row": point.label | row | {"cause": cause, "message": message}, "start": None}
 
 
 def _solve_point(point: _Point, start: Any, settings: dict[str, Any]) -> Entry:
     try:
-        economy = point.economy.replace(**keys.all_changes(point.economy, point.values)) if point.values else point.economy
+        economy = (
+            point.economy.replace(**keys.all_changes(point.economy, point.values)) if point.values else point.economy
+        )
     except InputError as error:
         return _failed(point, "invalid", "bad_input", str(error))
     try:
@@ -67,15 +74,30 @@ def _solve_point(point: _Point, start: Any, settings: dict[str, Any]) -> Entry:
         return _failed(point, "not_found", failure.diagnosis.cause, failure.diagnosis.message, **failure._about)
     except NotApplicable as error:
         return _failed(point, "invalid", "not_applicable", str(error))
-    row = {"status": "equilibrium", "solver": eq.solver, "iterations": eq.iterations, "error": max(eq.certificate.errors.values())}
+    row = {
+        "status": "equilibrium",
+        "solver": eq.solver,
+        "iterations": eq.iterations,
+        "error": max(eq.certificate.errors.values()),
+    }
     small = eq._outcome.consumption.size + eq._outcome.portfolios.size <= _WARM
-    return {"row": point.label | row | {"cause": "", "message": ""} | numbers_of(eq), "start": resultfile.write_tables(eq._data, eq._outcome) if small else None}
+    return {
+        "row": point.label | row | {"cause": "", "message": ""} | numbers_of(eq),
+        "start": resultfile.write_tables(eq._data, eq._outcome) if small else None,
+    }
 
 
 def _grid(economy: Economy, vary: Any) -> list[_Point]:
     if not isinstance(vary, Mapping) or not vary:
-        raise InputError(f'vary: expected dotted keys with their values, such as {{"consumers.farmer.discount": [0.9, 0.95]}}, got {brief(vary)}.')
-    axes = {key: numbers(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values], key).ravel().tolist() for key, values in vary.items()}
+        raise InputError(
+            f'vary: expected dotted keys and values, as in {{"assets.bond.short_limit": [1, 2]}}, got {brief(vary)}.'
+        )
+    axes = {
+        key: numbers(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values], key)
+        .ravel()
+        .tolist()
+        for key, values in vary.items()
+    }
     for key, values in axes.items():
         if not values:
             raise InputError(f"{key}: give at least one value.")
@@ -92,8 +114,16 @@ def _listed(economies: Any, vary: Any) -> list[_Point]:
     points, before = [], None
     for i, economy in enumerate(economies):
         data = require_economy(economy)
-        shape = (resultfile.labels(economy), resultfile.tables_in_use(data), economy.parents, data.first, [len(c.activities) for c in economy.consumers])
-        points.append(_Point(economy, {}, {"economy": economy.name or f"economy {i + 1}"}, bool(i % _CHAIN) and shape == before))
+        shape = (
+            resultfile.labels(economy),
+            resultfile.tables_in_use(data),
+            economy.parents,
+            data.first,
+            [len(c.activities) for c in economy.consumers],
+        )
+        points.append(
+            _Point(economy, {}, {"economy": economy.name or f"economy {i + 1}"}, bool(i % _CHAIN) and shape == before)
+        )
         before = shape
     if not points:
         raise InputError("The list of economies is empty.")
@@ -109,7 +139,14 @@ def _fingerprint(points: Sequence[_Point], settings: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _run(points: Sequence[_Point], done: dict[int, Entry], settings: dict[str, Any], executor: Executor, width: int, finish: Callable[[int, Entry], None]) -> None:
+def _run(
+    points: Sequence[_Point],
+    done: dict[int, Entry],
+    settings: dict[str, Any],
+    executor: Executor,
+    width: int,
+    finish: Callable[[int, Entry], None],
+) -> None:
     """A point is submitted once the one that it starts from is done."""
     ready = deque(i for i, point in enumerate(points) if i not in done and (not point.follows or i - 1 in done))
     flying: dict[Future[Entry], int] = {}
@@ -118,7 +155,11 @@ def _run(points: Sequence[_Point], done: dict[int, Entry], settings: dict[str, A
         while ready or flying:
             while ready and len(flying) < width:
                 i = ready.popleft()
-                flying[executor.submit(_solve_point, points[i], done[i - 1]["start"] if points[i].follows else None, settings)] = i
+                flying[
+                    executor.submit(
+                        _solve_point, points[i], done[i - 1]["start"] if points[i].follows else None, settings
+                    )
+                ] = i
             for future in wait(flying, return_when=FIRST_COMPLETED).done:
                 i, error = flying.pop(future), future.exception()
                 if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
@@ -126,7 +167,15 @@ def _run(points: Sequence[_Point], done: dict[int, Entry], settings: dict[str, A
                     if deaths[i] < _TRIES:
                         ready.appendleft(i)
                         continue
-                    finish(i, _failed(points[i], "not_found", "worker_died", "The worker died each time that it ran this point, perhaps for lack of memory."))
+                    finish(
+                        i,
+                        _failed(
+                            points[i],
+                            "not_found",
+                            "worker_died",
+                            "The worker died each time that it ran this point, perhaps for lack of memory.",
+                        ),
+                    )
                 else:
                     finish(i, future.result())
                 if i + 1 < len(points) and points[i + 1].follows and i + 1 not in done:
@@ -173,7 +222,10 @@ def sweep(
         due = time.monotonic() + max(0.2, 20 * (time.monotonic() - began))
 
     try:
-        with workers(jobs, executor, scheduler) as (pool, width), progress("sweep", len(points), done=len(done)) as advance:
+        with (
+            workers(jobs, executor, scheduler) as (pool, width),
+            progress("sweep", len(points), done=len(done)) as advance,
+        ):
 
             def finish(i: int, entry: Entry) -> None:
                 if journal:

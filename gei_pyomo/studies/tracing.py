@@ -59,7 +59,9 @@ class Trace(Displayed):
         import pandas as pd
 
         rows = zip(self.values, self.events, self.equilibria, strict=True)
-        return pd.DataFrame([{self.key: value, "status": "equilibrium", "event": event, **numbers_of(eq)} for value, event, eq in rows])
+        return pd.DataFrame(
+            [{self.key: value, "status": "equilibrium", "event": event, **numbers_of(eq)} for value, event, eq in rows]
+        )
 
     def plot(self, columns: Any = None) -> Figure:
         from gei_pyomo.studies import figures
@@ -69,9 +71,15 @@ class Trace(Displayed):
     def _sections(self) -> list[Section]:
         marked = [(event, value) for event, value in zip(self.events, self.values, strict=True) if event]
         end = "" if self.complete else " The curve did not reach the end of the range."
-        heading = f"{len(self.values)} certified equilibria, as {self.key} goes from {self.values[0]:.6g} to {self.values[-1]:.6g}.{end}"
+        heading = (
+            f"{len(self.values)} certified equilibria, as {self.key} goes from {self.values[0]:.6g} to "
+            f"{self.values[-1]:.6g}.{end}"
+        )
         labels = [f"{i}. {event}" for i, (event, _) in enumerate(marked, start=1)]
-        return [heading, *[Table("Events", [labels], ["value"], np.array([[value] for _, value in marked]))] * bool(marked)]
+        return [
+            heading,
+            *[Table("Events", [labels], ["value"], np.array([[value] for _, value in marked]))] * bool(marked),
+        ]
 
     def __repr__(self) -> str:
         return f"<Trace: {self._sections()[0]}>"
@@ -83,8 +91,9 @@ def _first_step(family: Family, eq: Equilibrium, s: float, direction: float) -> 
     if (member := family.member(s)) is None:
         return None
     z = family.reference.scaling.point(eq._outcome, 0.05)
-    for find in (lambda: family.locate(eq, s, _BARRIER), lambda: lower_to(member.system, z, Monitor(), _BARRIER)):
-        if (y := find()) is not None:
+    for from_afar in (False, True):
+        y = lower_to(member.system, z, Monitor(), _BARRIER) if from_afar else family.locate(eq, s, _BARRIER)
+        if y is not None:
             point = descend(member, member.at(y, _BARRIER), Monitor(), 1e-13, 40, floor=_BARRIER)[1]
             if step := settle(Curve(family, _BARRIER), point.y, s, direction, 1e-5):
                 return step
@@ -126,7 +135,9 @@ def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: in
     def stride(step: Step) -> float:
         return min(1 / points, max(1 - step.s if step.tangent[-1] > 0 else step.s, _INSET))
 
-    for count, step in enumerate(follow(curve, previous, family.monitor.check_time, 0.25, 60 * points + 2000, stride=stride)):
+    for count, step in enumerate(
+        follow(curve, previous, family.monitor.check_time, 0.25, 60 * points + 2000, stride=stride)
+    ):
         found = []
         if step.tangent[-1] * previous.tangent[-1] < 0 and min(abs(step.tangent[-1]), abs(previous.tangent[-1])) > 1e-6:
             found.append(_turning_point(family, curve, previous, step))
@@ -139,7 +150,12 @@ def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: in
         for station in filter(None, found):
             yield from _kinks(family, last, station) if last else ()
             yield (last := station)
-        looped = count > 10 and previous.s < begin.s <= step.s and direction > 0 and np.abs(step.x - begin.x).max() < 2 * np.abs(step.x - previous.x).max()
+        looped = (
+            count > 10
+            and previous.s < begin.s <= step.s
+            and direction > 0
+            and np.abs(step.x - begin.x).max() < 2 * np.abs(step.x - previous.x).max()
+        )
         if leaving or looped:
             return
         previous = step
@@ -147,11 +163,22 @@ def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: in
 
 def collect(key: str, value_at: Callable[[float], float], stations: list[Station]) -> Trace:
     values = tuple(value_at(station.s) for station in stations)
-    return Trace(key, values, tuple(s.equilibrium for s in stations), tuple(s.event for s in stations), stations[-1].s == 1)
+    return Trace(
+        key, values, tuple(s.equilibrium for s in stations), tuple(s.event for s in stations), stations[-1].s == 1
+    )
 
 
 @np.errstate(all="ignore")
-def trace(economy: Economy, key: str, first: float, last: float, *, start: Any = None, points: int = 40, time_limit: float | None = None) -> Trace:
+def trace(
+    economy: Economy,
+    key: str,
+    first: float,
+    last: float,
+    *,
+    start: Any = None,
+    points: int = 40,
+    time_limit: float | None = None,
+) -> Trace:
     """Follow an equilibrium by arc length as the number at a dotted `key` goes from `first` to `last`.
 
     The curve begins where `solve` does at `first`, with this `start`. `points` is the least number
@@ -172,7 +199,11 @@ def trace(economy: Economy, key: str, first: float, last: float, *, start: Any =
     stations: list[Station] = []
     with suppress(OutOfTime):
         for s in (0.0, _INSET, 1e-3):  # an end such as a cost of 0 has other variables than the rest
-            stations.extend(walk(family, solve(family.economy_at(s), start=eq) if s else eq, s, 1.0, scalars.count(points, "points")))
+            stations.extend(
+                walk(
+                    family, solve(family.economy_at(s), start=eq) if s else eq, s, 1.0, scalars.count(points, "points")
+                )
+            )
             if len(stations) > 1:
                 break
             stations.clear()

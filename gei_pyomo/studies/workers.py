@@ -61,7 +61,9 @@ def workers(jobs: int, executor: Any, scheduler: str | None) -> Iterator[tuple[E
             yield client.get_executor(pure=False), 1024
     elif executor is not None:
         if not hasattr(executor, "submit"):
-            raise InputError(f"executor: expected a concurrent.futures.Executor or a Dask client, got {brief(executor)}.")
+            raise InputError(
+                f"executor: expected a concurrent.futures.Executor or a Dask client, got {brief(executor)}."
+            )
         yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor, 1024
     elif jobs > 1:
         processes = _Processes(min(jobs, 4 * (os.cpu_count() or 1)))
@@ -77,7 +79,9 @@ def _dask_client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise SolverUnavailable("A cluster needs Dask. Install this package with its extra: pip install '.[cluster]'.") from None
+        raise SolverUnavailable(
+            "A cluster needs Dask. Install this package with its extra: pip install '.[cluster]'."
+        ) from None
     try:
         return Client(address, timeout=15, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:

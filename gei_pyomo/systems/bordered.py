@@ -83,12 +83,18 @@ class Sparse:
     def scaled(self, rows: Any, columns: Any, diagonal: Any = 0.0) -> Sparse:
         size = len(self.diagonal)
         both = np.broadcast_to(rows, self.rows.shape)[:size] * np.broadcast_to(columns, self.columns.shape)[:size]
-        return Sparse(self.pattern, self.values, self.diagonal * both + diagonal, self.rows * rows, self.columns * columns)
+        return Sparse(
+            self.pattern, self.values, self.diagonal * both + diagonal, self.rows * rows, self.columns * columns
+        )
 
     def _product(self, values: Array, vector: Array, diagonal: Array, transposed: bool = False) -> Array:
         matrix = copy(self.pattern.coordinates)  # a new one would check all its indices again
         matrix.data = values
-        result: Array = self.columns * ((self.rows * vector) @ matrix) if transposed else self.rows * (matrix @ (self.columns * vector))
+        result: Array = (
+            self.columns * ((self.rows * vector) @ matrix)
+            if transposed
+            else self.rows * (matrix @ (self.columns * vector))
+        )
         result[: len(diagonal)] += diagonal * vector[: len(diagonal)]
         return result
 
@@ -106,7 +112,10 @@ class Sparse:
         columns = rhs.reshape(len(rhs), -1)
         if any(len(batch.own) >= _PLANNED for batch in self.pattern.batches):
             x = self._eliminate(columns, None, planned=True)
-            errors = (np.abs(self.dot(one) - side).max() / (np.abs(side).max() + 1e-4 * np.abs(one).max() + 1e-300) for one, side in zip(x.T, columns.T, strict=True))
+            errors = (
+                np.abs(self.dot(one) - side).max() / (np.abs(side).max() + 1e-4 * np.abs(one).max() + 1e-300)
+                for one, side in zip(x.T, columns.T, strict=True)
+            )
             if all(error < 1e-8 for error in errors):
                 return x.reshape(rhs.shape)
             for batch in self.pattern.batches:
@@ -158,7 +167,9 @@ class Sparse:
         count, n = batch.own.shape
         if (plan := batch.plans.get(rhs.shape[1])) is None:
             sample = self._blocks(batch, slice(0, count, count // 4))
-            plan = batch.plans[rhs.shape[1]] = Plan(n, len(batch.border), rhs.shape[1], batch.rows, batch.columns, sample)
+            plan = batch.plans[rhs.shape[1]] = Plan(
+                n, len(batch.border), rhs.shape[1], batch.rows, batch.columns, sample
+            )
 
         @np.errstate(all="ignore")
         def reduce(members: slice) -> _Reduced:
@@ -168,7 +179,9 @@ class Sparse:
             sides = (rhs[own] / rows[..., None]).transpose(1, 2, 0)
             work, rest = plan.forward(self._entries(batch, members), (self.diagonal[own] / rows / columns).T, sides)
             rest *= self.rows[batch.border, None] * np.append(outer, np.ones(rhs.shape[1]))
-            return _Reduced(own, rest, lambda x: plan.backward(work, outer[:, None] * x).transpose(2, 0, 1) / columns[..., None])
+            return _Reduced(
+                own, rest, lambda x: plan.backward(work, outer[:, None] * x).transpose(2, 0, 1) / columns[..., None]
+            )
 
         return in_chunks(reduce, count, 256)
 
@@ -178,7 +191,12 @@ class Sparse:
         @np.errstate(all="ignore")
         def reduce(members: slice) -> _Reduced:
             blocks, own = self._blocks(batch, members), batch.own[members]
-            inner, right, below, corner = blocks[:, :n, :n], blocks[:, :n, n:], blocks[:, n:, :n], blocks[:, n:, n:].sum(axis=0)
+            inner, right, below, corner = (
+                blocks[:, :n, :n],
+                blocks[:, :n, n:],
+                blocks[:, n:, :n],
+                blocks[:, n:, n:].sum(axis=0),
+            )
             if damping is not None:
                 inner, right, corner = augment(inner, damping[own]), _cross(below, right), _cross(corner, corner)
                 below, own = right.transpose(0, 2, 1), np.hstack([own, own + len(damping)])
@@ -202,7 +220,9 @@ class Sparse:
             return self._unbatched()._eliminate(rhs, damping)
         try:
             pieces = [
-                self._reduce_planned(batch, rhs) if planned and len(batch.own) >= _PLANNED else self._reduce_dense(batch, rhs, damping)
+                self._reduce_planned(batch, rhs)
+                if planned and len(batch.own) >= _PLANNED
+                else self._reduce_dense(batch, rhs, damping)
                 for batch in pattern.batches
             ]
         except np.linalg.LinAlgError:  # a singular block need not make the whole singular

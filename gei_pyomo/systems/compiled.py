@@ -48,16 +48,29 @@ class Compiled:
             model._gei_compiled = _Kept(compiled)
         for v in compiled.variables:
             if not v.is_continuous():
-                raise NotApplicable(f"The variable {v.name} is discrete, and this solver handles continuous variables only.")
+                raise NotApplicable(
+                    f"The variable {v.name} is discrete, and this solver handles continuous variables only."
+                )
         return compiled
 
     def _describe(self, model: Any) -> tuple[list[Any], list[Any]]:
         """The objects that the compiled functions depend on, and the states of the variables."""
         constraints, pairs, objectives = components(model)
-        objects = [*constraints, *(c.expr for c in constraints + objectives), *(side for pair in pairs for side in pair._args)]
+        objects = [
+            *constraints,
+            *(c.expr for c in constraints + objectives),
+            *(side for pair in pairs for side in pair._args),
+        ]
         leaves = self.variables + self.parameters + [row.variable for row in self.released]
-        bounds = [row.variable.bounds == (_number(row.lower), _number(row.upper)) or row.variable.bounds for row in self.rows[: self.pairs]]
-        return objects + [named.expr for named in self._named], [[leaf.is_fixed() for leaf in leaves], [o.sense for o in objectives], bounds]
+        bounds = [
+            row.variable.bounds == (_number(row.lower), _number(row.upper)) or row.variable.bounds
+            for row in self.rows[: self.pairs]
+        ]
+        return objects + [named.expr for named in self._named], [
+            [leaf.is_fixed() for leaf in leaves],
+            [o.sense for o in objectives],
+            bounds,
+        ]
 
     def _is_current(self, model: Any) -> bool:
         objects, states = self._describe(model)
@@ -77,17 +90,26 @@ class Compiled:
                 bounds[i] = (_number(row.lower), _number(row.upper))
         lower, upper = _filled(bounds)
         if (lower > upper).any():
-            raise InputError(f"The bounds of {self.variables[int(np.argmax(lower > upper))].name} contradict each other.")
+            raise InputError(
+                f"The bounds of {self.variables[int(np.argmax(lower > upper))].name} contradict each other."
+            )
         return lower, upper
 
     def row_bounds(self) -> tuple[Array, Array]:
         """0 and 0, except for inequalities."""
-        return _filled([(0, 0) if row.equation or row.variable is not None else (_number(row.lower), _number(row.upper)) for row in self.rows])
+        return _filled(
+            [
+                (0, 0) if row.equation or row.variable is not None else (_number(row.lower), _number(row.upper))
+                for row in self.rows
+            ]
+        )
 
     def start(self) -> Array:
         """The variables' values. One that has none starts at 1, or near it within its bounds."""
         follow = (getattr(v, "follows", None) for v in self.variables)
-        values = [v.value if f is None else value(f, exception=False) for v, f in zip(self.variables, follow, strict=True)]
+        values = [
+            v.value if f is None else value(f, exception=False) for v, f in zip(self.variables, follow, strict=True)
+        ]
         return np.clip([1.0 if number is None else float(np.real(number)) for number in values], *self.bounds())
 
     def hints(self, model: Any, name: str, of_rows: bool = False) -> Array:

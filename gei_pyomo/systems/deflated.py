@@ -30,7 +30,9 @@ class Deflated(System):
         away = self._place(z) - self.known
         squares = (away**2).sum(axis=1) / _RADIUS**2
         gradient = np.zeros(len(z))
-        gradient[self.watched] = -2 / _RADIUS**2 * (1 / (squares * (1 + squares))) @ away / np.hypot(z, self.scale / 10)[self.watched]
+        gradient[self.watched] = (
+            -2 / _RADIUS**2 * (1 / (squares * (1 + squares))) @ away / np.hypot(z, self.scale / 10)[self.watched]
+        )
         return float(np.prod(1 + 1 / squares)), gradient
 
     def residual(self, z: Array) -> Array:

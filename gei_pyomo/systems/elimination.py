@@ -58,15 +58,34 @@ class Plan:
         slot = np.cumsum(filled).reshape(filled.shape) - 1
         self.outer = (rows >= own) & (columns >= own)
         self.outer_places = (rows[self.outer] - own, columns[self.outer] - own)
-        self.entries, self.diagonal, self.rhs = np.where(self.outer, self.slots, slot[rows, columns]), slot[range(own), range(own)], slot[:own, size:]
+        self.entries, self.diagonal, self.rhs = (
+            np.where(self.outer, self.slots, slot[rows, columns]),
+            slot[range(own), range(own)],
+            slot[:own, size:],
+        )
         self.pivots = []
         for p, below, right in steps:
             a, b = (below < own).sum(), (right < own).sum()
             targets = (slot[np.ix_(below[:a], right)], slot[np.ix_(below[a:], right[:b])])
-            self.pivots.append(_Pivot(p, slot[p, p], slot[below, p], slot[p, right], right, a, b, *targets, np.ix_(below[a:] - own, right[b:] - own)))
+            self.pivots.append(
+                _Pivot(
+                    p,
+                    slot[p, p],
+                    slot[below, p],
+                    slot[p, right],
+                    right,
+                    a,
+                    b,
+                    *targets,
+                    np.ix_(below[a:] - own, right[b:] - own),
+                )
+            )
 
     def forward(self, values: Array, diagonal: Array, rhs: Array) -> tuple[Array, Array]:
-        """The factors, and the members' sum of what is left on the border. `values` has a row per member. Elsewhere they are last."""
+        """The factors, and the members' sum of what is left on the border.
+
+        `values` has a row per member. In the other arrays, members are the last axis.
+        """
         work = np.zeros((self.slots + 1, len(values)))
         work[self.entries], work[self.rhs] = values.T, rhs
         work[self.diagonal] += diagonal
@@ -86,5 +105,7 @@ class Plan:
         known = np.vstack([-border, np.eye(self.sides)])
         for p in reversed(self.pivots):
             right, b = work[p.right], p.own_columns
-            x[p.unknown] = known[p.columns[b:] - self.own].T @ right[b:] - (right[:b, None] * x[p.columns[:b]]).sum(axis=0)
+            x[p.unknown] = known[p.columns[b:] - self.own].T @ right[b:] - (right[:b, None] * x[p.columns[:b]]).sum(
+                axis=0
+            )
         return x

@@ -11,16 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.errors import NotApplicable
 from gei_pyomo.model.readout import reported
 from gei_pyomo.model.reduced import require_finance
 from gei_pyomo.model.spanning import redundant_at
-from gei_pyomo.systems.matrices import DENSE, Matrix
 from gei_pyomo.systems.bordered import Batch, Pattern
+from gei_pyomo.systems.matrices import DENSE, Matrix
 from gei_pyomo.systems.parallel import in_chunks
 from gei_pyomo.systems.system import System
 
@@ -59,11 +59,15 @@ class FinanceSystem(System):
         self.interior = self._join(np.arange(assets + 1) == assets, False).astype(bool)
         self.anchored = ~self.interior
         self.blend = 1.0
+        self._last = self._last_gradient = np.zeros(0)
         self.start, self.origin = self._starts()
         _, multipliers, prices = self.split(self.start)
         self.price_size = size = 1.0 if data.first else float(np.abs(prices[1:]).max(initial=0)) or 1.0
+        self.spread = max(size, float(np.abs(self.origin).max(initial=0)))  # the unit of prices in the homotopy
         self.scale = self._join(np.column_stack([np.tile(self.wealth[:, None], assets), multipliers]), size)
-        self.row_scale = self._join(np.column_stack([np.ones(people), np.full((people, assets - 1), size), self.wealth * max(size, 1)]), 1.0)
+        self.row_scale = self._join(
+            np.column_stack([np.ones(people), np.full((people, assets - 1), size), self.wealth * max(size, 1)]), 1.0
+        )
 
     def _basis(self, payoffs: Array) -> Array:
         data, kept = self.data, np.flatnonzero(~self.redundant)
@@ -77,9 +81,16 @@ class FinanceSystem(System):
         from scipy.optimize import linprog
 
         scaled = payoffs @ basis
-        found = linprog(-scaled.mean(axis=0), A_ub=-scaled, b_ub=np.zeros(len(scaled)), bounds=(-1, 1)) if len(kept) else None
+        found = (
+            linprog(-scaled.mean(axis=0), A_ub=-scaled, b_ub=np.zeros(len(scaled)), bounds=(-1, 1))
+            if len(kept)
+            else None
+        )
         if found is None or found.x is None or (scaled @ found.x).mean() < 1e-9 or np.isfinite(data.short_limits).any():
-            raise NotApplicable("The reduced system needs consumption today, or an asset whose payoffs are never negative. Use the solver 'auto'.")
+            raise NotApplicable(
+                "The reduced system needs consumption today, or an asset whose payoffs are never negative. Use the "
+                "solver 'auto'."
+            )
         return np.column_stack([basis @ found.x, np.delete(basis, np.abs(found.x).argmax(), axis=1)])
 
     def _join(self, own: Array, prices: Array | float) -> Array:
@@ -103,10 +114,15 @@ class FinanceSystem(System):
             trades[bare] = 0.5 * self.wealth[bare, None] * (self.payoffs.min(axis=1) >= 0) / self.assets
         values = self._moments(trades, 1)
         if not (np.isfinite(values).all() and (values[:, 0] > 0).all()):
-            raise NotApplicable("The reduced system needs every consumer to be able to consume, unsatiated, at every node. Use the solver 'auto'.")
+            raise NotApplicable(
+                "The reduced system needs every consumer to be able to consume, unsatiated, at every node. Use the "
+                "solver 'auto'."
+            )
         prices = (values / values[:, :1])[:, 1:]
         modest = prices[np.abs(prices).sum(axis=1).argsort()[len(prices) // 4]]
-        return self._join(np.column_stack([trades, values[:, 0]]), modest), self.data.counts @ prices / self.data.counts.sum()
+        return self._join(
+            np.column_stack([trades, values[:, 0]]), modest
+        ), self.data.counts @ prices / self.data.counts.sum()
 
     def _marginal(self, cohort: Cohort, c: Array, nodes: slice, order: int) -> Array:
         """A derivative of weighted utility, by member and node. NaN where consumption may not be."""
@@ -138,7 +154,7 @@ class FinanceSystem(System):
         return total
 
     def _gradient(self, trades: Array) -> Array:
-        if not np.array_equal(trades, getattr(self, "_last", None)):
+        if not np.array_equal(trades, self._last):
             self._last, self._last_gradient = trades.copy(), self._moments(trades, 1)
         return self._last_gradient
 
@@ -151,7 +167,9 @@ class FinanceSystem(System):
             tick()
             system[:, :n, :n], unspent = -self._moments(trades, 2) / gradient[:, :1, None], -trades @ prices
             try:
-                step = np.linalg.solve(system, np.column_stack([gradient / gradient[:, :1] - prices, unspent])[..., None])[:, :n, 0]
+                step = np.linalg.solve(
+                    system, np.column_stack([gradient / gradient[:, :1] - prices, unspent])[..., None]
+                )[:, :n, 0]
             except np.linalg.LinAlgError:
                 return None
             rise = (gradient * step).sum(axis=1)
@@ -176,7 +194,7 @@ class FinanceSystem(System):
         return -self.data.counts @ self.split(z)[0][:, 1:] / self.total
 
     def offset(self, z: Array) -> Array:
-        return (self.split(z)[2][1:] - self.origin) / self.price_size
+        return (self.split(z)[2][1:] - self.origin) / self.spread
 
     def residual(self, z: Array) -> Array:
         trades, multipliers, prices = self.split(z)
@@ -192,7 +210,7 @@ class FinanceSystem(System):
         blocks[:, n, :n], blocks[:, n, n + 1 :] = -prices, -trades[:, 1:]
         blocks[:, others, n + others] = 1
         blocks[:, n + others, others] = -self.blend * self.data.counts[:, None] / self.total
-        blocks[0, n + others, n + others] = (1 - self.blend) / self.price_size
+        blocks[0, n + others, n + others] = (1 - self.blend) / self.spread
         return self._pattern.matrix(blocks.ravel())
 
     @cached_property
@@ -202,7 +220,11 @@ class FinanceSystem(System):
         border = np.arange(own.size, size)
         places = np.column_stack([own, np.tile(border, (self.people, 1))])
         rows, columns = np.divmod(np.arange(width**2), width)
-        batches = [Batch(slice(0, self.people * width**2), own, border, rows, columns)] if size > DENSE and len(border) else []
+        batches = (
+            [Batch(slice(0, self.people * width**2), own, border, rows, columns)]
+            if size > DENSE and len(border)
+            else []
+        )
         return Pattern((size, size), places[:, rows].ravel(), places[:, columns].ravel(), batches)
 
     def own_prices(self, asset_prices: Array) -> Array:
@@ -216,7 +238,11 @@ class FinanceSystem(System):
         change = outcome.consumption[..., 0] - self.income
         trades = np.linalg.solve(self.payoffs @ self.payoffs.T + 1e-14 * np.eye(self.assets), self.payoffs @ change.T).T
         values = self._moments(trades, 1)[:, :1]
-        own = np.where(values > 0, np.column_stack([trades, values]), self.start[: len(data.counts) * (self.assets + 1)].reshape(self.people, -1))
+        own = np.where(
+            values > 0,
+            np.column_stack([trades, values]),
+            self.start[: len(data.counts) * (self.assets + 1)].reshape(self.people, -1),
+        )
         return np.maximum(self._join(own, self.own_prices(outcome.asset_prices[0])), self.lower + 1e-12 * self.scale)
 
     @np.errstate(all="ignore")
@@ -233,5 +259,7 @@ class FinanceSystem(System):
         outcome.asset_prices[0, kept] = np.linalg.solve(self.basis[kept, own].T, prices[own])
         if self.redundant.any():
             free = np.isinf(self.lower[: self.assets]) & self.basis.any(axis=0)
-            outcome.asset_prices[0, self.redundant] = prices[free] @ np.linalg.lstsq(self.payoffs[free, 1:].T, replicated)[0]
+            outcome.asset_prices[0, self.redundant] = (
+                prices[free] @ np.linalg.lstsq(self.payoffs[free, 1:].T, replicated)[0]
+            )
         return reported(data, outcome, 0.0)

@@ -8,27 +8,33 @@ from typing import Any
 import numpy as np
 
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.systems.bordered import Pattern
 from gei_pyomo.systems.compiled import Compiled
 from gei_pyomo.systems.matrices import Matrix
-from gei_pyomo.systems.bordered import Pattern
 from gei_pyomo.systems.system import System
 
 
 class GeneralSystem(System):
     """After the model's variables comes a slack for each inequality. The objective is left out."""
 
-
     def __init__(self, model: Any) -> None:
         self.compiled = compiled = Compiled.of(model)
         self.numbers, self.count = compiled.numbers(), len(compiled.variables)
         low, high = compiled.row_bounds()
         self.ranged = np.array([not row.equation and row.variable is None for row in compiled.rows], dtype=bool)
-        self.lower, self.upper = (np.concatenate([own, of_rows[self.ranged]]) for own, of_rows in zip(compiled.bounds(), (low, high), strict=True))
+        self.lower, self.upper = (
+            np.concatenate([own, of_rows[self.ranged]])
+            for own, of_rows in zip(compiled.bounds(), (low, high), strict=True)
+        )
         slacks = np.zeros(self.ranged.sum())
         self.paired = np.arange(len(self.lower)) < compiled.pairs
-        self.paired[: compiled.pairs] &= np.array([not row.equation for row in compiled.rows[: compiled.pairs]], dtype=bool)
+        self.paired[: compiled.pairs] &= np.array(
+            [not row.equation for row in compiled.rows[: compiled.pairs]], dtype=bool
+        )
         self.interior = ~self.paired | np.append(compiled.hints(model, "interior"), slacks).astype(bool)
-        self.anchored = np.append(compiled.hints(model, "anchored"), slacks).astype(bool) & (np.arange(len(self.lower)) < compiled.pairs)
+        self.anchored = np.append(compiled.hints(model, "anchored"), slacks).astype(bool) & (
+            np.arange(len(self.lower)) < compiled.pairs
+        )
         self.given = np.append(compiled.start(), slacks)
         self.given[self.count :] = self._values(self.given)[:-1][self.ranged]
         self.given = np.clip(np.nan_to_num(self.given), self.lower, self.upper)
@@ -58,7 +64,9 @@ class GeneralSystem(System):
     def pattern(self) -> Pattern:
         rows, columns = (places[self._in_rows] for places in self.compiled.kernel.pattern)
         shape = (len(self.ranged), len(self.lower))
-        return Pattern(shape, np.append(rows, np.flatnonzero(self.ranged)), np.append(columns, np.arange(self.count, shape[1])), [])
+        return Pattern(
+            shape, np.append(rows, np.flatnonzero(self.ranged)), np.append(columns, np.arange(self.count, shape[1])), []
+        )
 
     @cached_property
     def _in_rows(self) -> Array:

@@ -143,13 +143,24 @@ class GroupedSystem(System):
         self.layout = layout
         self.scaling = sizes = scaling or Scaling(layout)
         self.lower, self.upper = layout.flags("lower"), layout.flags("upper")
-        self.interior, self.anchored, self.scale, self.row_scale = sizes.interior, sizes.anchored, sizes.scale, sizes.row_scale
-        self._groups = [_Group(t, part, layout.markets) for t, part in zip(templates(layout), layout.parts, strict=True)]
+        self.interior, self.anchored, self.scale, self.row_scale = (
+            sizes.interior,
+            sizes.anchored,
+            sizes.scale,
+            sizes.row_scale,
+        )
+        self._groups = [
+            _Group(t, part, layout.markets) for t, part in zip(templates(layout), layout.parts, strict=True)
+        ]
 
     def neighbour(self, data: Stacked) -> GroupedSystem | None:
         """The system of a like economy, in this one's sizes and units. None if its variables differ."""
         old = self.layout
-        if (data.endowments.shape, data.outstanding.shape, data.first) != (old.data.endowments.shape, old.redundant.shape, old.data.first):
+        if (data.endowments.shape, data.outstanding.shape, data.first) != (
+            old.data.endowments.shape,
+            old.redundant.shape,
+            old.data.first,
+        ):
             return None
         layout = Layout(data, old.guess, redundant=old.redundant)
         same = layout.size == old.size and np.array_equal(layout.flags("interior"), self.interior)
@@ -157,7 +168,9 @@ class GroupedSystem(System):
             return None
         system = GroupedSystem(layout, self.scaling)
         pairs = zip(system._groups, self._groups, strict=False)
-        if len(system._groups) == len(self._groups) and all(a.kernel is b.kernel and np.array_equal(a.own, b.own) for a, b in pairs):
+        if len(system._groups) == len(self._groups) and all(
+            a.kernel is b.kernel and np.array_equal(a.own, b.own) for a, b in pairs
+        ):
             system._pattern = self._pattern
         return system
 

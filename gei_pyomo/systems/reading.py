@@ -34,14 +34,19 @@ class Row:
 def components(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
     """The active constraints, complementarity conditions and objectives. Refuses all else."""
     if not isinstance(model, BlockData):
-        raise InputError(f"Expected a Pyomo ConcreteModel, got {brief(model)}. For an economy, use gei.solve or gei.build_model.")
+        raise InputError(
+            f"Expected a Pyomo ConcreteModel, got {brief(model)}. For an economy, use gei.solve or gei.build_model."
+        )
     if not model.is_constructed():
         raise InputError("The model is abstract. Call create_instance() first.")
     for kind in model.collect_ctypes(active=True):
         if issubclass(kind, ActiveComponent) and kind.__name__ not in _UNDERSTOOD:
-            raise NotApplicable(f"The model has a component of the kind {kind.__name__}, which this solver cannot handle.")
+            raise NotApplicable(
+                f"The model has a component of the kind {kind.__name__}, which this solver cannot handle."
+            )
     constraints, pairs, objectives = (
-        list(model.component_data_objects(kind, active=True, descend_into=Block)) for kind in (Constraint, Complementarity, Objective)
+        list(model.component_data_objects(kind, active=True, descend_into=Block))
+        for kind in (Constraint, Complementarity, Objective)
     )
     if any(hasattr(constraint, "_complementarity") for constraint in constraints):
         raise NotApplicable("The model has been transformed by mpec.nl. Solve the model as it was before.")

@@ -17,7 +17,23 @@ from gei_pyomo.errors import NotApplicable
 _unary, _binary = casadi.SX.unary, casadi.SX.binary
 _FUNCTIONS = {
     name: partial(_unary, getattr(casadi, f"OP_{name.upper()}"))
-    for name in ("log", "exp", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+    for name in (
+        "log",
+        "exp",
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+    )
 } | {"abs": casadi.fabs, "log10": casadi.log10}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gei_pyomo.arrays import Array, positive_or, ratio
 from gei_pyomo.economy.margins import Markets
+from gei_pyomo.results import frames
 from gei_pyomo.results.checks.ledger import Ledger
 
 
@@ -13,7 +14,13 @@ def check_prices(ledger: Ledger, markets: Markets) -> None:
     data, outcome = markets.data, markets.outcome
     economy, prices = data.economy, outcome.prices
     value = prices * positive_or(markets.quantities, 1.0)
-    ledger.add("bounds", ratio(-np.minimum(value, 0), np.abs(value).sum(axis=1, keepdims=True)), "the price at {} of {}", economy.nodes, economy.goods)
+    ledger.add(
+        "bounds",
+        ratio(-np.minimum(value, 0), np.abs(value).sum(axis=1, keepdims=True)),
+        "the price at {} of {}",
+        economy.nodes,
+        economy.goods,
+    )
     numeraire = prices[:, data.numeraire]
     error = np.minimum(np.abs(numeraire - 1), np.maximum(np.abs(numeraire), np.abs(prices.sum(axis=1) - 1))) * data.spot
     if data.first and economy.assets:
@@ -36,7 +43,13 @@ def check_goods(ledger: Ledger, markets: Markets, gained: Array, used: Array) ->
     size = np.where((data.supply == 0) & ~never_free, np.maximum(size, positive_or(1e-3 * total / prices, 0.0)), size)
     excess = ratio(supply - demand, size)
     surplus = np.where(never_free, excess, np.minimum(excess, ratio(prices * (supply - demand), total)))
-    ledger.add("market_clearing", np.where(excess > 0, surplus, -excess), "the market at {} for {}", data.economy.nodes, data.economy.goods)
+    ledger.add(
+        "market_clearing",
+        np.where(excess > 0, surplus, -excess),
+        "the market at {} for {}",
+        data.economy.nodes,
+        data.economy.goods,
+    )
 
 
 def position_sizes(markets: Markets) -> Array:
@@ -53,7 +66,20 @@ def position_sizes(markets: Markets) -> Array:
 def check_assets(ledger: Ledger, markets: Markets) -> None:
     data, outcome = markets.data, markets.outcome
     economy, sizes = data.economy, position_sizes(markets)
-    trading = [economy.nodes[n] for n in data.tree.trading]
+    trading = frames.labels(economy, "trading")
     excess = np.tensordot(data.counts, outcome.portfolios, 1) - data.asset_supply
-    ledger.add("market_clearing", np.abs(excess) / (sizes * data.counts.sum()), "the market at {} for {}", trading, economy.assets)
-    ledger.add("bounds", np.abs(outcome.sales) * ~data.separate / sizes, "{}'s gross sales at {} of {}", economy.consumers, trading, economy.assets)
+    ledger.add(
+        "market_clearing",
+        np.abs(excess) / (sizes * data.counts.sum()),
+        "the market at {} for {}",
+        trading,
+        economy.assets,
+    )
+    ledger.add(
+        "bounds",
+        np.abs(outcome.sales) * ~data.separate / sizes,
+        "{}'s gross sales at {} of {}",
+        economy.consumers,
+        trading,
+        economy.assets,
+    )

@@ -8,11 +8,12 @@ problem is small enough to solve again, a search for a better plan decides. This
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from gei_pyomo.economy import tastes
 from gei_pyomo.arrays import Array, positive_or, ratio
+from gei_pyomo.economy import tastes
 from gei_pyomo.economy.margins import Margins
 from gei_pyomo.economy.technology import Technology
 
@@ -36,7 +37,13 @@ def _samples(x: Array, typical: Array, lower: Array | float, hessian: Array, cou
     return np.maximum(np.concatenate([x + lengths * steepest, near, far]), lower + 1e-12 * typical)
 
 
-def _best_gain(objective: Function, slacks: Sequence[Function], x: Array, starts: Array, lower: Array, typical: Array, size: float) -> float:
+def _unspent(prices: Array, bundles: Array) -> Array:
+    return 1 - bundles @ prices
+
+
+def _best_gain(
+    objective: Function, slacks: Sequence[Function], x: Array, starts: Array, lower: Array, typical: Array, size: float
+) -> float:
     """The largest relative gain over x that local searches find among feasible points."""
     from scipy.optimize import minimize
 
@@ -54,7 +61,14 @@ def _best_gain(objective: Function, slacks: Sequence[Function], x: Array, starts
         if best > 1e-2:
             break
         bounds = [(low + 1e-12, 1e6) for low in np.maximum(lower, -1e6)]
-        found = minimize(lambda u: -float(gain(u)), start, method="SLSQP", bounds=bounds, constraints={"type": "ineq", "fun": slack}, tol=1e-12)
+        found = minimize(
+            lambda u: -float(gain(u)),
+            start,
+            method="SLSQP",
+            bounds=bounds,
+            constraints={"type": "ineq", "fun": slack},
+            tol=1e-12,
+        )
         if slack(found.x).min() >= -1e-11:
             best = max(best, float(gain(found.x)))
     return max(best, 0.0)
@@ -77,7 +91,10 @@ def consumer_gain(margins: Margins) -> Array:
     points = _samples(x, margins.typical, 0.0, utility.hessian(x), count)
     here, there = utility.value(x), utility.value(points)
     size = (np.abs(cost) * margins.typical).sum(axis=2)
-    rise = ratio(there - here - (cost * (points - x)).sum(axis=3) - 1e-13 * np.abs(here), size + (np.abs(cost) * points).sum(axis=3))
+    rise = ratio(
+        there - here - (cost * (points - x)).sum(axis=3) - 1e-13 * np.abs(here),
+        size + (np.abs(cost) * points).sum(axis=3),
+    )
     gain = np.where(np.isnan(rise), 0, np.maximum(rise, 0)).max(axis=0)
     gain = np.where(data.spot & (margins.share > 0), np.where(np.isnan(here), np.inf, gain), 0)
     if margins.trades:
@@ -89,9 +106,13 @@ def consumer_gain(margins: Margins) -> Array:
         on_budget = own * positive_or(budget / (own @ price[n]), 1.0)[:, None]
         gain[h, n] = _best_gain(
             tastes.smooth_utility(cohort, externals, h).value,
-            [lambda y, p=price[n] / budget: 1 - y @ p],  # type: ignore[misc]
-            x[h, n], np.concatenate([own, on_budget]), np.zeros(x.shape[2]), margins.typical[h, n], size[h, n] or 1.0,
-        )  # fmt: skip
+            [partial(_unspent, price[n] / budget)],
+            x[h, n],
+            np.concatenate([own, on_budget]),
+            np.zeros(x.shape[2]),
+            margins.typical[h, n],
+            size[h, n] or 1.0,
+        )
         if gain[h, n] > margins.tolerance:
             break
     return gain

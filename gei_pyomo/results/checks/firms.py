@@ -19,20 +19,26 @@ def check_firms(ledger: Ledger, markets: Markets) -> None:
     totals = np.where(data.supply[0] > 0, totals, np.maximum(totals, positive_or(1e-3 * income / prices, 0.0)))
     totals = positive_or(totals, 1.0)
     _check_activities(ledger, markets, totals)
-    for f in np.flatnonzero(~data.activities):
+    for f in np.flatnonzero(~data.activities).tolist():
         firm, name = Technology(data, f, outcome), economy.firms[f].name
         typical = firm.typical(totals)
         x, multipliers, gain, excess = firm.optimality(typical, ledger.tolerance)
         stray = np.abs(outcome.netputs[f] - firm.choice @ firm.matrix) / totals
-        ledger.add("technology", np.concatenate([stray, (firm.lower - firm.choice) / typical, excess]).max(), f"{name}'s plan")
+        ledger.add(
+            "technology", np.concatenate([stray, (firm.lower - firm.choice) / typical, excess]).max(), f"{name}'s plan"
+        )
         ledger.add("optimality", gain.max(), f"{name}'s plan")
         if ledger.passed:
-            ledger.add("concavity", firm_gain(firm, x, multipliers, typical, ledger.tolerance), f"{name} has a better plan")
+            ledger.add(
+                "concavity", firm_gain(firm, x, multipliers, typical, ledger.tolerance), f"{name} has a better plan"
+            )
     if economy.shared_constraints:
         slack, size = shared_slacks(data, outcome)
         size = positive_or(size, 1.0)
         rent = ratio(outcome.shared_multipliers * (size + np.abs(slack)), income)
-        ledger.add("technology", np.abs(np.minimum(slack / size, rent)), "the shared constraint {}", economy.shared_constraints)
+        ledger.add(
+            "technology", np.abs(np.minimum(slack / size, rent)), "the shared constraint {}", economy.shared_constraints
+        )
 
 
 def _check_activities(ledger: Ledger, markets: Markets, totals: Array) -> None:
@@ -41,6 +47,8 @@ def _check_activities(ledger: Ledger, markets: Markets, totals: Array) -> None:
     matrix, netputs = (table[data.activities] / totals for table in (data.activity_matrix, markets.outcome.netputs))
     level = (netputs * matrix).sum(axis=1) / (matrix**2).sum(axis=1)
     size = level * np.abs(matrix).max(axis=1)
-    ledger.add("technology", np.maximum(np.abs(netputs - level[:, None] * matrix).max(axis=1), -size), "{}'s plan", firms)
+    ledger.add(
+        "technology", np.maximum(np.abs(netputs - level[:, None] * matrix).max(axis=1), -size), "{}'s plan", firms
+    )
     margin = ratio(matrix @ (prices * totals), np.abs(matrix) @ (prices * totals))
     ledger.add("optimality", np.where(margin > 0, margin, np.minimum(-margin, size)), "{}'s profit", firms)

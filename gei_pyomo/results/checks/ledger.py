@@ -29,4 +29,6 @@ class Ledger:
         if worst > self.tolerance and worst == self.errors[condition]:
             at = np.unravel_index(errors.argmax(), errors.shape)  # argmax stops at the first NaN
             labels = (axis[int(i)] for axis, i in zip(axes, at, strict=True))
-            self.places[condition] = place.format(*(getattr(label, "name", label) for label in labels)) if axes else place
+            self.places[condition] = (
+                place.format(*(getattr(label, "name", label) for label in labels)) if axes else place
+            )

@@ -16,7 +16,9 @@ def check_pools(ledger: Ledger, markets: Markets, cohorts: list[Margins]) -> Non
     numeraire = outcome.prices[1:, [data.numeraire]]
     owed, unpaid = outcome.sales * markets.returns * data.pools, outcome.defaults * numeraire
     axes = (economy.states, economy.assets)
-    ledger.add("bounds", (numeraire <= 0) * data.pools, "the numeraire is free at {}, so default on {} has no measure", *axes)
+    ledger.add(
+        "bounds", (numeraire <= 0) * data.pools, "the numeraire is free at {}, so default on {} has no measure", *axes
+    )
     for margins in cohorts:
         members, scale = margins.cohort.members, margins.scale[:, 1:, None]
         place, people = "{}'s default at {} on {}", margins.cohort.consumers
@@ -30,7 +32,7 @@ def check_pools(ledger: Ledger, markets: Markets, cohorts: list[Margins]) -> Non
     traded = data.counts @ outcome.sales[:, 0] > 10 * ledger.tolerance * data.counts.sum() * position_sizes(markets)[0]
     size = np.maximum(promised, 1e-2 * data.counts.sum() * markets.income[1:, None])
     ledger.add("delivery", ratio(np.abs((1 - rates) * promised - shortfall), size), place, *axes)
-    for j in np.flatnonzero(data.pools & ~traded & (data.short_limits > 0)):
+    for j in np.flatnonzero(data.pools & ~traded & (data.short_limits > 0)).tolist():
         place = f"{economy.assets[j].name} is untraded only because buyers expect less than any sellers would deliver"
         ledger.add("delivery", _pessimism(markets, cohorts, j, ledger.tolerance), place)
 
@@ -51,14 +53,20 @@ def _pessimism(markets: Markets, cohorts: list[Margins], j: int, tolerance: floa
     penalty = joined([m.default_cost[..., j] for m in cohorts])
     promise, today = markets.returns[:, j], positive_or(value[:, :1], 1e-300)
     worth = value[:, 1:] * promise / today
-    ask = (np.minimum(value[:, 1:], penalty) * promise / today).sum(axis=1).min() + markets.outcome.prices[0] @ markets.data.issue_costs[j]
+    ask = (np.minimum(value[:, 1:], penalty) * promise / today).sum(axis=1).min() + markets.outcome.prices[
+        0
+    ] @ markets.data.issue_costs[j]
     size = positive_or(worth.sum(axis=1), 1.0)
     bids = (worth @ np.unique(delivers, axis=0).T - ask) / size[:, None]  # by buyer and kind of seller
     if bids.max(axis=0).min() <= 0:
         return 0.0
     kinds = bids.shape[1]
     worst = linprog(
-        [0] * kinds + [1], A_ub=np.column_stack([bids, -np.ones(len(bids))]), b_ub=np.zeros(len(bids)),
-        A_eq=[[1] * kinds + [0]], b_eq=[1], options={"primal_feasibility_tolerance": 1e-10},
-    )  # fmt: skip
+        [0] * kinds + [1],
+        A_ub=np.column_stack([bids, -np.ones(len(bids))]),
+        b_ub=np.zeros(len(bids)),
+        A_eq=[[1] * kinds + [0]],
+        b_eq=[1],
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
     return float(worst.x[-1]) if worst.success and worst.x is not None else np.inf

@@ -45,7 +45,9 @@ def weakest_dependence(markets: Markets, tolerance: float) -> Dependence | None:
     income = positive_or(markets.income[1:, None], np.inf)
     for t, children in enumerate(data.tree.children):
         sizes = positive_or(np.linalg.norm((markets.gross_returns[children - 1] / income[children - 1]), axis=0), 1.0)
-        _, values, directions = np.linalg.svd(markets.returns[children - 1] / income[children - 1] / sizes, full_matrices=False)
+        _, values, directions = np.linalg.svd(
+            markets.returns[children - 1] / income[children - 1] / sizes, full_matrices=False
+        )
         for k in np.flatnonzero(values < _WEAK):
             leverage = np.abs((outcome.portfolios[:, t] * sizes) @ directions[k]).max()
             # Rounding alone gives a payoff of this relative size, and that could finance anything.
@@ -77,11 +79,18 @@ def drift(markets: Markets, dependence: Dependence) -> float:
 
 
 def _newton_step(data: Stacked, outcome: Outcome) -> Outcome:
-    system = GroupedSystem(Layout(data, Guess(data), redundant=redundant_at(data, data.returns(outcome.prices, outcome.asset_prices))))
+    system = GroupedSystem(
+        Layout(data, Guess(data), redundant=redundant_at(data, data.returns(outcome.prices, outcome.asset_prices)))
+    )
     z, t = system.scaling.point(outcome), 1e-26
     smoothed = Smoothed(system, z)
     # Indifference between goods must not pass for drift, so only positions move without resistance.
-    positions = [columns for part in system.layout.consumers for unknown, columns in part.columns() if unknown.name == "portfolio"]
+    positions = [
+        columns
+        for part in system.layout.consumers
+        for unknown, columns in part.columns()
+        if unknown.name == "portfolio"
+    ]
     smoothed.stiffness = 1e-5 * ~np.isin(smoothed.paired, np.concatenate([[], *map(np.ravel, positions)]))
     point = smoothed.near(z, t)
     slopes = smoothed.slopes(point)

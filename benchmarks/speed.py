@@ -1,0 +1,212 @@
+"""The speed benchmark: `make bench`. Every target is a ratio of medians from one run."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import numpy as np
+from pyomo.environ import SolverFactory
+
+import gei_pyomo as gei
+from benchmarks import bare, by_hand, economies
+from gei_pyomo.systems.grouped import forget_compiled
+
+SHAPES: dict[str, Callable[[], gei.Economy]] = {
+    "3 consumers, 3 goods, 2,000 states": lambda: economies.crowd(3, 2000),
+    "tree of 3,000 nodes": lambda: economies.tree(3000),
+    "300 goods, 1,000 activities": lambda: economies.activities(300, 1000),
+    "crowd of 1,000 with short limits": lambda: economies.crowd(1000, short_limit=0.5),
+}
+IPOPT_LIMIT = 100  # seconds
+
+
+def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work(*arguments, **keywords)
+    return time.perf_counter() - began, result
+
+
+def ours(economy: gei.Economy, solver: str = "auto", **options: Any) -> tuple[float, gei.Equilibrium]:
+    """From an economy in memory to a certified equilibrium, with nothing kept from an earlier solve."""
+    fresh = economy.replace()
+    forget_compiled()
+    return timed(gei.solve, fresh, solver, **options)
+
+
+def row(what: str, figures: str, ratio: float, target: str = "") -> None:
+    met = ""
+    if target:
+        bound = float(target.split()[1])
+        met = "met" if (ratio >= bound if target.startswith(">=") else ratio <= bound) else "MISSED"
+    print(
+        f"| {what} | {figures} | {ratio:,.{0 if ratio > 100 else 1 if ratio > 3 else 2}f} | {target} | {met} |",
+        flush=True,
+    )
+
+
+def against(
+    name: str, economy: gei.Economy, rivals: dict[str, tuple[Callable[[], tuple[float, Any]], str]], repeats: int
+) -> None:
+    """Rounds alternate between us and the rivals, so that both meet the same noise."""
+    mine: list[float] = []
+    theirs: dict[str, list[float]] = {rival: [] for rival in rivals}
+    for _round in range(repeats):
+        for rival, (run, _) in rivals.items():
+            runs = [ours(economy) for _ in range(3)]
+            mine += [seconds for seconds, _ in runs]
+            seconds, prices = run()
+            theirs[rival].append(seconds)
+            if not np.allclose(prices, runs[0][1].asset_prices.to_numpy()[0], rtol=1e-5):
+                raise RuntimeError(f"{rival} gives other asset prices on {name}.")
+    for rival, (_, target) in rivals.items():
+        row(
+            f"{name}: {rival} / ours",
+            f"{median(theirs[rival]):.3g} s / {median(mine):.3g} s",
+            median(theirs[rival]) / median(mine),
+            target,
+        )
+
+
+def crowd(repeats: int) -> None:
+    economy = economies.crowd(1000)
+    rivals = {
+        "by hand": (lambda: timed(by_hand.solve, economy), ">= 40"),
+        "Ipopt's solve alone": (by_hand.IpoptAlone(economy).solve, ">= 10"),
+        "bare NumPy": (lambda: timed(bare.crowd, economy), ""),
+    }
+    against("crowd 1,000", economy, rivals, repeats)
+
+
+def finance(repeats: int) -> None:
+    economy = economies.finance(32_768)
+    rivals = {
+        "by hand": (lambda: timed(by_hand.solve, economy), ">= 400"),
+        "bare NumPy": (lambda: timed(bare.finance, economy), ""),
+    }
+    against("finance 32,768", economy, rivals, repeats)
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def one_size(family: str, size: int) -> None:
+    """Runs in a process of its own, so that the peak memory is this economy's."""
+    make = getattr(economies, family)
+    gei.solve(make(120 if family == "crowd" else 1000))
+    before = _peak()
+    economy = make(size)
+    forget_compiled()
+    seconds = timed(gei.solve, economy)[0]
+    print(json.dumps([seconds, _peak() - before, _peak()]))
+
+
+def scaling(repeats: int) -> None:
+    for family, sizes, ceiling in (("crowd", (1000, 10_000, 100_000), 4), ("finance", (100_000, 1_000_000), 2)):
+        command = [sys.executable, "-m", "benchmarks.speed", "--one", family]
+        runs = [[json.loads(subprocess.check_output([*command, str(size)])) for size in sizes] for _ in range(repeats)]
+        medians = np.median(runs, axis=0)
+        for i in range(1, len(sizes)):
+            step, (small, large) = f"{family} {sizes[i]:,} / {sizes[i - 1]:,}", medians[i - 1 : i + 1]
+            row(f"{step}: time", f"{large[0]:.3g} s / {small[0]:.3g} s", large[0] / small[0], "<= 13")
+            row(f"{step}: memory added", f"{large[1]:,.0f} MB / {small[1]:,.0f} MB", large[1] / small[1], "<= 13")
+        row(f"{family} {sizes[-1]:,}: peak of the process, in GB", "", medians[-1, 2] / 1024, f"<= {ceiling}")
+
+
+def barrier(repeats: int) -> None:
+    def iteration(consumers: int) -> float:
+        return float(
+            ours(gei.example(f"random-{consumers}-consumers"), "barrier")[1].history["seconds"].diff().median()
+        )
+
+    small, large = np.median([[iteration(3), iteration(60)] for _ in range(5 * repeats)], axis=0)
+    row("barrier iteration: 60 / 3 consumers", f"{1e3 * large:.2g} ms / {1e3 * small:.2g} ms", large / small, "<= 5")
+
+
+def shapes(repeats: int) -> None:
+    """One run each. Ipopt is stopped at a limit, and its time is then a lower bound."""
+    for name, make in SHAPES.items():
+        economy = make()
+        mine, began, remark = ours(economy)[0], time.perf_counter(), ""
+        try:
+            theirs = ours(economy, "ipopt", embedded=True, time_limit=IPOPT_LIMIT)[0]
+        except gei.NoEquilibriumFound as failure:
+            theirs, remark = time.perf_counter() - began, f" (ipopt: {failure.diagnosis.cause})"
+        row(f"{name}: ipopt / auto", f"{theirs:.3g} s / {mine:.3g} s{remark}", theirs / mine, ">= 1")
+
+
+def again(repeats: int) -> None:
+    economy, key, runs = gei.example("demarzo-eaves"), "consumers.A.endowment.today.x", []
+
+    def by_model(model: Any = None) -> Any:
+        model = gei.build_model(economy) if model is None else model
+        SolverFactory("gei.newton").solve(model)
+        gei.read_solution(model)
+        return model
+
+    for _ in range(15 * repeats):
+        first, eq = ours(economy)
+        warm = timed(gei.solve, economy.with_value(key, 20.2), start=eq)[0]
+        cold = timed(gei.solve, economy.with_value(key, 20.2))[0]
+        built, model = timed(by_model)
+        model.consumer["A"].endowment["today", "x"] = 20.2
+        runs.append((first, warm, cold, built, timed(by_model, model)[0]))
+    first, warm, cold, built, changed = 1e3 * np.median(runs, axis=0)
+    row("first solve / after a 1% change, with `start`", f"{first:.3g} ms / {warm:.3g} ms", first / warm, ">= 5")
+    row("first solve / the same without `start`", f"{first:.3g} ms / {cold:.3g} ms", first / cold)
+    row(
+        "Pyomo model: build, solve and read / solve and read again",
+        f"{built:.3g} ms / {changed:.3g} ms",
+        built / changed,
+    )
+
+
+def startup(repeats: int) -> None:
+    commands = {
+        "help": ["-m", "gei_pyomo", "--help"],
+        "environ": ["-c", "import pyomo.environ"],
+        "solve": ["-m", "gei_pyomo", "solve", "demarzo-eaves"],
+        "libraries": ["-c", "import casadi, click, numpy, pyomo.core"],
+    }
+    runs = [
+        [timed(subprocess.check_output, [sys.executable, *words])[0] for words in commands.values()]
+        for _ in range(5 * repeats)
+    ]
+    helping, environ, solving, libraries = np.median(runs, axis=0)
+    row("`gei --help` / import pyomo.environ", f"{helping:.2g} s / {environ:.2g} s", helping / environ, "<= 1")
+    row(
+        "`gei solve demarzo-eaves` / import of its libraries",
+        f"{solving:.2g} s / {libraries:.2g} s",
+        solving / libraries,
+        "<= 1.5",
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (crowd, finance, scaling, barrier, shapes, again, startup)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of: {' '.join(parts)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one:
+        one_size(arguments.one[0], int(arguments.one[1]))
+        return
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+    gei.solve(economies.crowd(120))  # imports are not part of a solve
+    print("| Ratio | Medians | Value | Target | |\n|---|---|---:|---|---|")
+    for name in arguments.parts or parts:
+        parts[name](arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
