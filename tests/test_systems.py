@@ -1,0 +1,85 @@
+"""The fast path is the whole Pyomo model, and its linear algebra is right."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import gei_pyomo as gei
+from benchmarks import bare, by_hand, economies
+from gei_pyomo.economy.stacked import stacked
+from gei_pyomo.model.assemble import whole_model
+from gei_pyomo.model.guess import Guess
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.systems import grouped
+from gei_pyomo.systems.finance import FinanceSystem
+from gei_pyomo.systems.matrices import Dense
+from tests.conftest import close
+
+NAMES = ["demarzo-eaves", "home-production", "default", "lucas-tree", "electricity", "externalities", "hansen", "retention", "random-15-consumers"]
+
+
+def system_of(economy):
+    data = stacked(economy)
+    return grouped.GroupedSystem(Layout(data, Guess(data)))
+
+
+def assert_jacobian(system, z, rng):
+    direction = rng.standard_normal(len(z)) * np.minimum(system.scale, np.abs(z) + 1e-3)
+    difference = (system.residual(z + 1e-6 * direction) - system.residual(z - 1e-6 * direction)) / 2e-6
+    close(system.jacobian(z).dot(direction) / system.row_scale, difference / system.row_scale, 1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_fast_path_equals_the_whole_model_at_random_points(name):
+    system, rng = system_of(gei.example(name)), np.random.default_rng(0)
+    _model, conditions = whole_model(system.layout)
+    for _ in range(3):
+        z = system.scaling.start * rng.uniform(0.9, 1.1, len(conditions)) + 0.01 * system.scale * rng.random(len(conditions))
+        for condition, value in zip(conditions, z, strict=True):
+            condition.variable.set_value(value, skip_validation=True)
+        close(system.residual(z), [pyo.value(c.expression) for c in conditions], 1e-11)
+        assert_jacobian(system, z, rng)
+
+
+def test_the_reduced_jacobian():
+    system = FinanceSystem(stacked(economies.finance(200)))
+    system.blend = 0.3
+    assert_jacobian(system, system.start + 0.01, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("consumers", [12, 100])
+def test_block_elimination_equals_a_dense_solve(consumers):
+    system, rng = system_of(economies.crowd(consumers, states=3)), np.random.default_rng(0)
+    size = system.layout.size
+    matrix = system.jacobian(system.scaling.start).scaled(rng.uniform(0.5, 2, size), rng.uniform(0.5, 2, size), 0.01)
+    dense, rhs = Dense(matrix.dense()), rng.standard_normal((size, 2))
+    close(matrix.solve(rhs), dense.solve(rhs), 1e-7)
+    (batch,) = matrix.pattern.batches
+    assert bool(batch.plans) == (consumers == 100)  # the planned elimination passed its own check
+    close(matrix.transposed_dot(rhs[:, 0]), dense.transposed_dot(rhs[:, 0]))
+    if consumers == 12:
+        close(matrix.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]), dense.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]))
+        assert matrix.sign() == dense.sign()
+
+
+def test_a_crowd_compiles_one_block_once(monkeypatch):
+    compiled, compile_block = [], grouped._compile
+    monkeypatch.setattr(grouped, "_compile", lambda *a: compiled.append(a[2].kind) or compile_block(*a))
+    grouped.forget_compiled()
+    economy = economies.crowd(700)
+    eq = gei.solve(economy)
+    gei.solve(economy.with_value("consumers.c3.discount", 0.9))
+    assert compiled == ["consumer", "markets"]
+    close(eq.asset_prices, bare.crowd(economy))
+
+
+@pytest.mark.parametrize("make", [lambda: economies.crowd(8), lambda: economies.finance(64)])
+def test_the_baselines_agree_with_us(make):
+    prices = gei.solve(make()).asset_prices
+    close(by_hand.solve(make()), prices, 1e-6)
+    close(by_hand.IpoptAlone(make()).solve()[1], prices, 1e-6)
+
+
+@pytest.mark.parametrize("make", [lambda: economies.crowd(150, short_limit=0.3), lambda: economies.tree(121), lambda: economies.activities(40, 120), lambda: economies.crowd(3, 60)])
+def test_other_shapes_take_the_first_method(make):
+    assert gei.solve(make()).solver == "auto (newton)"
