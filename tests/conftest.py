@@ -29,7 +29,10 @@ def flat(table):
 
 def distance(result, answer):
     """The largest difference, relative for values above 1."""
-    return max((np.abs(flat(result[key]) - flat(table)) / np.maximum(1, np.abs(flat(table)))).max() for key, table in answer.items())
+    return max(
+        (np.abs(flat(result[key]) - flat(table)) / np.maximum(1, np.abs(flat(table)))).max()
+        for key, table in answer.items()
+    )
 
 
 def assert_matches(name, result):
@@ -38,7 +41,9 @@ def assert_matches(name, result):
 
 
 def close(actual, expected, tolerance=1e-8):
-    np.testing.assert_allclose(np.squeeze(np.asarray(actual, dtype=float)), np.squeeze(expected), rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        np.squeeze(np.asarray(actual, dtype=float)), np.squeeze(expected), rtol=tolerance, atol=tolerance
+    )
 
 
 @pytest.fixture

@@ -9,7 +9,20 @@ import gei_pyomo as gei
 from gei_pyomo import Asset, Consumer, Economy, Firm
 from tests.conftest import ANSWERS, DATA, SOLVABLE, solved
 
-PARTS = ["prices", "consumption", "retained", "utilities", "asset_prices", "portfolios", "sales", "home_production", "defaults", "delivery_rates", "netputs", "shared_multipliers"]
+PARTS = [
+    "prices",
+    "consumption",
+    "retained",
+    "utilities",
+    "asset_prices",
+    "portfolios",
+    "sales",
+    "home_production",
+    "defaults",
+    "delivery_rates",
+    "netputs",
+    "shared_multipliers",
+]
 
 
 def entries(table, at=()):
@@ -30,7 +43,15 @@ def test_answers_from_another_solver_pass(name):
         assert gei.check(gei.example(name), answer)
 
 
-@pytest.mark.parametrize(("name", "condition"), [("demarzo-eaves", "optimality"), ("demarzo-eaves", "no_arbitrage"), ("hart", "runaway"), ("schmedders-bad-prices", "runaway")])
+@pytest.mark.parametrize(
+    ("name", "condition"),
+    [
+        ("demarzo-eaves", "optimality"),
+        ("demarzo-eaves", "no_arbitrage"),
+        ("hart", "runaway"),
+        ("schmedders-bad-prices", "runaway"),
+    ],
+)
 def test_false_results_are_refused_by_name(name, condition, cli):
     run = cli("check", name, DATA / "false-results" / f"{name}.json")
     assert run.exit_code == 1
@@ -43,14 +64,22 @@ def test_harts_limit_is_refused_at_any_size(limit):
     y = np.array([(limit + 1.7) / (limit + 1.3), (limit + 1.3) / (limit + 1.7)])
     income = np.array([0.7, 0.3]) * (1 + y) + limit * (1 - y)
     first = income[:, None] * [1 / 3, 2 / 3] / np.column_stack([[1, 1], y])
-    result = {"prices": np.column_stack([[1, 1], y]), "consumption": [first, 1 - first], "asset_prices": [[1, 1]], "portfolios": [[[limit, -limit]], [[-limit, limit]]]}
+    result = {
+        "prices": np.column_stack([[1, 1], y]),
+        "consumption": [first, 1 - first],
+        "asset_prices": [[1, 1]],
+        "portfolios": [[[limit, -limit]], [[-limit, limit]]],
+    }
     certificate = gei.check(gei.example("hart"), result)
     assert not certificate
     if limit in (1e4, 1e6, 1e8):
         assert list(certificate.failures) == ["runaway"]
 
 
-@pytest.mark.parametrize("name", ["demarzo-eaves", "home-production", "default", "lucas-tree", "electricity", "externalities", "kehoe-production"])
+@pytest.mark.parametrize(
+    "name",
+    ["demarzo-eaves", "home-production", "default", "lucas-tree", "electricity", "externalities", "kehoe-production"],
+)
 def test_each_corrupted_number_is_caught(name):
     economy, result = gei.example(name), solved(name).to_dict()
     for key in (key for key in PARTS if key in result):
@@ -92,15 +121,27 @@ def test_no_trade_with_no_delivery_is_refused():
     economy = gei.example("default")
     zeros = np.zeros((3, 1, 1))
     result = {
-        "prices": [[1]] * 3, "consumption": [c.endowment for c in economy.consumers], "asset_prices": [[1]],
-        "portfolios": zeros, "sales": zeros, "defaults": np.zeros((3, 3, 1)), "delivery_rates": [[0]] * 3,
+        "prices": [[1]] * 3,
+        "consumption": [c.endowment for c in economy.consumers],
+        "asset_prices": [[1]],
+        "portfolios": zeros,
+        "sales": zeros,
+        "defaults": np.zeros((3, 3, 1)),
+        "delivery_rates": [[0]] * 3,
     }
     assert list(gei.check(economy, result).failures) == ["delivery"]
 
 
 def test_the_wrong_side_of_zero_is_refused():
-    economy = Economy(goods=1, states=1, consumers=[Consumer("a", [1, 0], {}), Consumer("b", 1, {})], assets=[Asset("bond", 1)])
-    result = {"prices": [[1], [1]], "consumption": [[[1], [-1e-17]], [[1], [1]]], "asset_prices": [[1]], "portfolios": [[[0]], [[0]]]}
+    economy = Economy(
+        goods=1, states=1, consumers=[Consumer("a", [1, 0], {}), Consumer("b", 1, {})], assets=[Asset("bond", 1)]
+    )
+    result = {
+        "prices": [[1], [1]],
+        "consumption": [[[1], [-1e-17]], [[1], [1]]],
+        "asset_prices": [[1]],
+        "portfolios": [[[0]], [[0]]],
+    }
     assert "no_arbitrage" in gei.check(economy, result).failures
 
 
@@ -109,14 +150,23 @@ def test_a_corner_without_a_gradient_is_judged():
         firm = Firm("f", outputs="y", inputs=["k", "l"], constraints=f"y <= {scale} * k^0.3 * l^0.7")
         return Economy(goods=["y", "k", "l"], consumers=[Consumer("a", 1, {})], firms=[firm])
 
-    idle, break_even = {"prices": [[1, 1, 1]], "consumption": [[[1, 1, 1]]], "netputs": [[0, 0, 0]]}, 1 / (0.3**0.3 * 0.7**0.7)
+    idle, break_even = (
+        {"prices": [[1, 1, 1]], "consumption": [[[1, 1, 1]]], "netputs": [[0, 0, 0]]},
+        1 / (0.3**0.3 * 0.7**0.7),
+    )
     assert gei.check(economy(0.99 * break_even), idle)
     assert not gei.check(economy(1.01 * break_even), idle)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"portfolios": None}, "portfolios"), ({"prices": [[1, 1]]}, "shape"), ({"goods": ["y", "x"]}, "goods"), ({"format": 2}, "format"), ({"asset_prices": [[float("nan"), 1]]}, "finite")],
+    [
+        ({"portfolios": None}, "portfolios"),
+        ({"prices": [[1, 1]]}, "shape"),
+        ({"goods": ["y", "x"]}, "goods"),
+        ({"format": 2}, "format"),
+        ({"asset_prices": [[float("nan"), 1]]}, "finite"),
+    ],
 )
 def test_a_malformed_result_is_bad_input(change, message):
     with pytest.raises(gei.InputError, match=message):

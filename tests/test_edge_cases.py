@@ -52,7 +52,9 @@ def test_zero_endowments_of_some_goods():
     close(eq.prices, [1, 1.5])
 
 
-@pytest.mark.parametrize("utility", [CobbDouglas(), CobbDouglas(cara=1), Leontief(), Linear(), "log(good1) + log(good2)"])
+@pytest.mark.parametrize(
+    "utility", [CobbDouglas(), CobbDouglas(cara=1), Leontief(), Linear(), "log(good1) + log(good2)"]
+)
 @pytest.mark.parametrize("rest", [{}, {"states": 2, "assets": [Asset("bond", [1, 0])]}])
 def test_a_consumer_with_nothing(utility, rest):
     eq = solve((0, utility), ([1, 2], CobbDouglas([2, 1])), **rest)
@@ -82,7 +84,9 @@ def test_owning_only_a_free_good():
 def test_redundant_assets_get_the_portfolios_of_least_norm():
     people = (([1, 2, 1, 3], {"crra": 3}), ([2, 1, 1, 1], {}))
     payoffs = np.array([[1, 1, 1], [1, 2, 3], [2, 3, 4], [0, 0, 0]])
-    two, four = (solve(*people, goods=1, states=3, assets=[Asset(f"a{j}", p) for j, p in enumerate(payoffs[:n])]) for n in (2, 4))
+    two, four = (
+        solve(*people, goods=1, states=3, assets=[Asset(f"a{j}", p) for j, p in enumerate(payoffs[:n])]) for n in (2, 4)
+    )
     bond, stock = two.asset_prices.iloc[0]
     close(four.asset_prices, [bond, stock, bond + stock, 0])
     close(four.portfolios, two.portfolios.to_numpy() @ payoffs[:2] @ np.linalg.pinv(payoffs))
@@ -100,7 +104,9 @@ def test_assets_that_are_redundant_only_in_equilibrium():
 def test_an_asset_with_a_negative_price(solver):
     # Complete markets and log utility: state prices are probability times 2 over the state's total.
     consumers = [Consumer("a", [1, 2, 1], {}), Consumer("b", [1, 1, 3], {})]
-    eq = gei.solve(Economy(goods=1, states=2, consumers=consumers, assets=[Asset("swap", [-2, 1]), Asset("bond", 1)]), solver)
+    eq = gei.solve(
+        Economy(goods=1, states=2, consumers=consumers, assets=[Asset("swap", [-2, 1]), Asset("bond", 1)]), solver
+    )
     close(eq.asset_prices, [-2 / 3 + 1 / 4, 1 / 3 + 1 / 4])
     close(eq.interest_rates, 12 / 7 - 1)
     assert eq.returns["swap"].isna().all()
@@ -118,7 +124,9 @@ def test_retention_as_a_full_matrix():
 
 
 def test_home_production():
-    eq = solve(([4, 1], {}, {"activities": [Activity("sow", [-1, 2]), Activity("waste", [-1, 0.1])]}), goods=1, states=1)
+    eq = solve(
+        ([4, 1], {}, {"activities": [Activity("sow", [-1, 2]), Activity("waste", [-1, 0.1])]}), goods=1, states=1
+    )
     close(eq.home_production, [1.75, 0])
 
 
@@ -131,14 +139,20 @@ def test_consumption_stops_at_zero():
 def test_a_lucas_tree_is_priced_at_discounted_dividends():
     # With log utility and only the tree's fruit, price over dividend is the sum of the discount factors.
     eq = solve(
-        ([1, 0, 0, 0, 0, 0], {}, {"discount": 0.9, "holdings": {"tree": 1}}), goods=1,
-        states=["u", "d", "uu", "ud", "du"], parents=["today", "today", "u", "u", "d"], assets=[Asset("tree", [2, 0.5, 3, 1, 4])],
+        ([1, 0, 0, 0, 0, 0], {}, {"discount": 0.9, "holdings": {"tree": 1}}),
+        goods=1,
+        states=["u", "d", "uu", "ud", "du"],
+        parents=["today", "today", "u", "u", "d"],
+        assets=[Asset("tree", [2, 0.5, 3, 1, 4])],
     )
     close(eq.asset_prices, [0.9 + 0.81, 2 * 0.9, 0.5 * 0.9])
 
 
 def test_constant_returns_with_an_idle_rival():
-    firms = [Firm(name, outputs="y", inputs=["k", "l"], constraints=f"y <= {a} * k^0.5 * l^0.5") for name, a in (("good", 1), ("bad", 0.5))]
+    firms = [
+        Firm(name, outputs="y", inputs=["k", "l"], constraints=f"y <= {a} * k^0.5 * l^0.5")
+        for name, a in (("good", 1), ("bad", 0.5))
+    ]
     eq = solve(([0, 1, 4], CobbDouglas([1, 0, 0])), goods=["y", "k", "l"], firms=firms)
     close(eq.prices, [1, 1, 0.25])
     close(eq.netputs, [[2, -1, -4], [0, 0, 0]])
@@ -151,9 +165,16 @@ def test_a_rent_goes_to_the_owner():
     close(eq.consumption.loc["c1"], [0.4, 1])
 
 
-@pytest.mark.parametrize(("penalty", "utility"), [(0.5, -0.767528), (1.1, -0.634092), (1.2, -0.588825), (2, -0.664007), (8, -0.767528), (50, -0.767528)])
+@pytest.mark.parametrize(
+    ("penalty", "utility"),
+    [(0.5, -0.767528), (1.1, -0.634092), (1.2, -0.588825), (2, -0.664007), (8, -0.767528), (50, -0.767528)],
+)
 def test_default_is_refined(penalty, utility):
-    close(gei.solve(gei.example("default").with_value("assets.pool.default_penalty", penalty)).utilities, [utility] * 3, 1e-6)
+    close(
+        gei.solve(gei.example("default").with_value("assets.pool.default_penalty", penalty)).utilities,
+        [utility] * 3,
+        1e-6,
+    )
 
 
 def test_a_quasi_concave_formula_is_certified():

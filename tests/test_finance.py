@@ -26,9 +26,15 @@ def test_the_homotopy_agrees_with_the_full_model_from_any_start(kind, seed):
 
 
 @pytest.mark.parametrize("today", [True, False])
-@pytest.mark.parametrize("utility", [{"cara": 1}, {"bliss": 9}, gei.Linear(2, crra=3), gei.Leontief(2, cara=1), "sqrt(income) + log(1 + income)"])
+@pytest.mark.parametrize(
+    "utility",
+    [{"cara": 1}, {"bliss": 9}, gei.Linear(2, crra=3), gei.Leontief(2, cara=1), "sqrt(income) + log(1 + income)"],
+)
 def test_the_reduced_system_takes_any_utility(utility, today):
-    consumers = [gei.Consumer("a", [2, 3, 2, 4][not today :], utility, holdings={"stock": 0.1}), gei.Consumer("b", 3, {"crra": 2}, beliefs=[0.3, 0.3, 0.4], count=2)]
+    consumers = [
+        gei.Consumer("a", [2, 3, 2, 4][not today :], utility, holdings={"stock": 0.1}),
+        gei.Consumer("b", 3, {"crra": 2}, beliefs=[0.3, 0.3, 0.4], count=2),
+    ]
     assets = [gei.Asset("stock", [1, 2, 3]), gei.Asset("short", [-1, -1, -1]), gei.Asset("both", [0, 1, 2])]
     economy = gei.Economy(goods=["income"], states=3, consume_today=today, consumers=consumers, assets=assets)
     full = gei.solve(economy, "newton")
@@ -56,7 +62,10 @@ def test_the_capm_holds_with_quadratic_utility():
 def test_state_prices_price_every_asset():
     economy = draw("finance", 1)
     eq = gei.solve(economy)
-    close(eq.state_prices.T @ np.hstack([a.payoff for a in economy.assets]), np.tile(eq.asset_prices, (len(economy.consumers), 1)))
+    close(
+        eq.state_prices.T @ np.hstack([a.payoff for a in economy.assets]),
+        np.tile(eq.asset_prices, (len(economy.consumers), 1)),
+    )
 
 
 def test_many_states_are_solved_and_summarised():
@@ -93,7 +102,9 @@ def test_a_start_with_arbitrage_is_refused():
 def test_labelled_pandas_tables_are_matched_by_name():
     endowment = pd.Series({"down": 1, "today": 2, "up": 3})
     payoff = pd.DataFrame({"dividend": [5, 7]}, index=["down", "up"])
-    economy = gei.Economy(goods=1, states=["up", "down"], consumers=[gei.Consumer("a", endowment, {})], assets=[gei.Asset("s", payoff)])
+    economy = gei.Economy(
+        goods=1, states=["up", "down"], consumers=[gei.Consumer("a", endowment, {})], assets=[gei.Asset("s", payoff)]
+    )
     close(economy.consumers[0].endowment, [2, 3, 1])
     close(economy.assets[0].payoff, [7, 5])
 

@@ -65,7 +65,9 @@ def test_a_drop_in_rank_is_diagnosed(name, cli):
 
 
 @pytest.mark.parametrize("name", ["hart", "schmedders-bad-prices"])
-@pytest.mark.parametrize(("solver", "options"), [("newton", {}), ("barrier", {}), ("ipopt", {}), ("walrasian", {"restarts": 0})])
+@pytest.mark.parametrize(
+    ("solver", "options"), [("newton", {}), ("barrier", {}), ("ipopt", {}), ("walrasian", {"restarts": 0})]
+)
 def test_no_solver_reports_an_equilibrium_that_is_not_there(name, solver, options):
     with pytest.raises(gei.NoEquilibriumFound):
         gei.solve(gei.example(name), solver, **options)
@@ -79,7 +81,9 @@ def test_harts_short_limit_binds_at_any_size(limit):
     close(gei.solve(economy).portfolios.abs(), [[limit, limit]] * 2)
 
 
-@pytest.mark.parametrize(("name", "indices"), [("kehoe-exchange", [1, -1, 1]), ("kehoe-production", [1, -1, 1]), ("scarf-exchange", [1])])
+@pytest.mark.parametrize(
+    ("name", "indices"), [("kehoe-exchange", [1, -1, 1]), ("kehoe-production", [1, -1, 1]), ("scarf-exchange", [1])]
+)
 def test_all_equilibria_are_found(name, indices, cli):
     found = json.loads(cli("solve", name, "--all", "--json").stdout)
     assert [eq["index"] for eq in found["equilibria"]] == indices
@@ -144,4 +148,8 @@ def test_the_time_limit_is_honoured(solver):
 @pytest.mark.parametrize("solver", ["auto", "newton", "barrier", "ipopt", "walrasian"])
 def test_every_solver_takes_a_start(solver):
     for price in (0.127298932, 7.85552543):
-        close(gei.solve(gei.example("kehoe-exchange"), solver, start={"prices": [1, 1.02 * price]}).prices, [1, price], 1e-7)
+        close(
+            gei.solve(gei.example("kehoe-exchange"), solver, start={"prices": [1, 1.02 * price]}).prices,
+            [1, price],
+            1e-7,
+        )

@@ -18,7 +18,10 @@ seeds = st.integers(0, 10_000)
 def mapped(economy, columns, weights, **changes):
     """The economy with a function applied to every table over goods."""
     return economy.replace(
-        consumers=[replace(c, endowment=columns(c.endowment), utility=replace(c.utility, weights=weights(c.utility.weights))) for c in economy.consumers],
+        consumers=[
+            replace(c, endowment=columns(c.endowment), utility=replace(c.utility, weights=weights(c.utility.weights)))
+            for c in economy.consumers
+        ],
         assets=[replace(a, payoff=columns(a.payoff)) for a in economy.assets],
         **changes,
     )
@@ -57,12 +60,19 @@ def test_splitting_a_consumer(seed, family, count):
 def test_complete_markets_give_the_arrow_debreu_allocation(seed):
     rng = np.random.default_rng(seed)
     endowments, shares, discounts = rng.uniform(0.5, 2, (3, 4, 2)), rng.dirichlet([2, 2], 3), rng.uniform(0.8, 1, 3)
-    consumers = [gei.Consumer(f"c{h}", endowments[h], gei.CobbDouglas(shares[h]), discount=discounts[h]) for h in range(3)]
+    consumers = [
+        gei.Consumer(f"c{h}", endowments[h], gei.CobbDouglas(shares[h]), discount=discounts[h]) for h in range(3)
+    ]
     # A slack limit makes the solver trade the real assets themselves.
-    assets = [gei.Asset(f"a{j}", np.eye(3)[:, [j]] + 0.3 * rng.random((3, 2)), short_limit=[None, 1e3][seed % 2]) for j in range(3)]
+    assets = [
+        gei.Asset(f"a{j}", np.eye(3)[:, [j]] + 0.3 * rng.random((3, 2)), short_limit=[None, 1e3][seed % 2])
+        for j in range(3)
+    ]
     eq = gei.solve(gei.Economy(goods=2, states=3, consumers=consumers, assets=assets))
     # With one budget and log utility, each spends fixed shares of wealth, so prices solve a linear system.
-    weights = np.array([np.outer([1, d / 3, d / 3, d / 3], a).ravel() / (1 + d) for a, d in zip(shares, discounts, strict=True)])
+    weights = np.array(
+        [np.outer([1, d / 3, d / 3, d / 3], a).ravel() / (1 + d) for a, d in zip(shares, discounts, strict=True)]
+    )
     owned = endowments.reshape(3, -1)
     prices = np.abs(np.linalg.svd(weights.T @ owned - np.diag(owned.sum(axis=0)))[2][-1])
     close(eq.consumption.to_numpy().reshape(3, -1), weights * (owned @ prices)[:, None] / prices, 1e-7)
@@ -84,4 +94,6 @@ def test_saving_and_loading_keeps_the_equilibrium(tmp_path_factory, seed, family
     eq.save(folder / "result.json")
     loaded = gei.load(folder / "economy.toml")
     close(gei.solve(loaded).consumption, eq.consumption, 1e-12)
-    assert gei.load_result(loaded, folder / "result.json").to_dict() | {"certificate": 0} == eq.to_dict() | {"certificate": 0}
+    assert gei.load_result(loaded, folder / "result.json").to_dict() | {"certificate": 0} == eq.to_dict() | {
+        "certificate": 0
+    }

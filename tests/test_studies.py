@@ -77,7 +77,11 @@ def test_derivatives_at_a_kink_are_one_sided():
         slopes = gei.derivatives(eq, PENALTY, side=side)
         assert slopes.one_sided
         assert "one-sided" in str(slopes)
-        close(slopes.utilities, (gei.solve(eq.economy.with_value(PENALTY, 8 / 7 + step)).utilities - eq.utilities) / step, 1e-4)
+        close(
+            slopes.utilities,
+            (gei.solve(eq.economy.with_value(PENALTY, 8 / 7 + step)).utilities - eq.utilities) / step,
+            1e-4,
+        )
         assert (slopes.utilities * step < 0).all()
 
 
@@ -91,8 +95,14 @@ def test_the_optimal_penalty_is_eight_sevenths(penalty, cli):
     close(eq["consumption"][0], [0.35, 0.875, 0.875], 1e-7)
     close(eq["sales"], [0.375] * 3, 1e-7)
     close(eq["delivery_rates"], [2 / 3] * 3, 1e-7)
-    levels, utilities = zip(*((point["level"], point["utilities"][0]) for point in reversed(result["path"])), strict=True)
-    close(np.interp([0.9, 1.1, 1.2, 2, 7], levels, utilities), [-0.767528, -0.634092, -0.588825, -0.664007, -0.767528], 3e-4)
+    levels, utilities = zip(
+        *((point["level"], point["utilities"][0]) for point in reversed(result["path"])), strict=True
+    )
+    close(
+        np.interp([0.9, 1.1, 1.2, 2, 7], levels, utilities),
+        [-0.767528, -0.634092, -0.588825, -0.664007, -0.767528],
+        3e-4,
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -102,12 +112,19 @@ def test_no_separate_solve_dominates_a_reported_level(seed):
     first = economy.assets[0].default_penalty
     grid = np.array(
         [
-            gei.solve(economy.replace(assets=[replace(a, default_penalty=a.default_penalty * level / first) for a in economy.assets])).utilities
+            gei.solve(
+                economy.replace(
+                    assets=[replace(a, default_penalty=a.default_penalty * level / first) for a in economy.assets]
+                )
+            ).utilities
             for level in np.geomspace(min(found.path.values), max(found.path.values), 60)
         ]
     )
     for level in found.optimal:
-        assert not ((grid >= np.array(level.utilities) - 1e-10).all(axis=1) & (grid > np.array(level.utilities) + 1e-7).any(axis=1)).any()
+        assert not (
+            (grid >= np.array(level.utilities) - 1e-10).all(axis=1)
+            & (grid > np.array(level.utilities) + 1e-7).any(axis=1)
+        ).any()
     assert all(best.utilities[h] >= grid[:, h].max() - 1e-8 for h, best in enumerate(found.best.values()))
 
 
@@ -133,17 +150,28 @@ def test_diagnose_speaks_of_economics():
     economy = gei.Economy(
         goods=["bread", "sand", "unobtainium"],
         states=2,
-        consumers=[gei.Consumer("sated", [9, 1, 0], {"weights": [1, 0, 0], "bliss": 2}), gei.Consumer("pauper", 0, {"weights": [1, 0, 0]})],
+        consumers=[
+            gei.Consumer("sated", [9, 1, 0], {"weights": [1, 0, 0], "bliss": 2}),
+            gei.Consumer("pauper", 0, {"weights": [1, 0, 0]}),
+        ],
         assets=[gei.Asset("bond", [1, 0, 0]), gei.Asset("twin", [2, 0, 0])],
     )
     messages = {finding.cause: finding.message for finding in gei.diagnose(economy).findings}
-    expected = {"missing_good": "unobtainium", "unwanted_good": "sand", "no_survival": "pauper", "satiation": "sated", "redundant_assets": "twin"}
+    expected = {
+        "missing_good": "unobtainium",
+        "unwanted_good": "sand",
+        "no_survival": "pauper",
+        "satiation": "sated",
+        "redundant_assets": "twin",
+    }
     for cause, name in expected.items():
         assert name in messages[cause]
 
 
 def test_diagnose_finds_singular_parts():
-    economy = gei.Economy(goods=["x", "y"], consumers=[gei.Consumer("a", 1, {})], firms=[gei.Firm("f", trades=["x", "y"])])
+    economy = gei.Economy(
+        goods=["x", "y"], consumers=[gei.Consumer("a", 1, {})], firms=[gei.Firm("f", trades=["x", "y"])]
+    )
     report = gei.diagnose(economy)
     assert report.singular
     assert "f: quantity" in str(report)

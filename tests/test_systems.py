@@ -15,7 +15,17 @@ from gei_pyomo.systems.finance import FinanceSystem
 from gei_pyomo.systems.matrices import Dense
 from tests.conftest import close
 
-NAMES = ["demarzo-eaves", "home-production", "default", "lucas-tree", "electricity", "externalities", "hansen", "retention", "random-15-consumers"]
+NAMES = [
+    "demarzo-eaves",
+    "home-production",
+    "default",
+    "lucas-tree",
+    "electricity",
+    "externalities",
+    "hansen",
+    "retention",
+    "random-15-consumers",
+]
 
 
 def system_of(economy):
@@ -34,7 +44,9 @@ def test_the_fast_path_equals_the_whole_model_at_random_points(name):
     system, rng = system_of(gei.example(name)), np.random.default_rng(0)
     _model, conditions = whole_model(system.layout)
     for _ in range(3):
-        z = system.scaling.start * rng.uniform(0.9, 1.1, len(conditions)) + 0.01 * system.scale * rng.random(len(conditions))
+        z = system.scaling.start * rng.uniform(0.9, 1.1, len(conditions)) + 0.01 * system.scale * rng.random(
+            len(conditions)
+        )
         for condition, value in zip(conditions, z, strict=True):
             condition.variable.set_value(value, skip_validation=True)
         close(system.residual(z), [pyo.value(c.expression) for c in conditions], 1e-11)
@@ -58,7 +70,10 @@ def test_block_elimination_equals_a_dense_solve(consumers):
     assert bool(batch.plans) == (consumers == 100)  # the planned elimination passed its own check
     close(matrix.transposed_dot(rhs[:, 0]), dense.transposed_dot(rhs[:, 0]))
     if consumers == 12:
-        close(matrix.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]), dense.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]))
+        close(
+            matrix.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]),
+            dense.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]),
+        )
         assert matrix.sign() == dense.sign()
 
 
@@ -80,6 +95,14 @@ def test_the_baselines_agree_with_us(make):
     close(by_hand.IpoptAlone(make()).solve()[1], prices, 1e-6)
 
 
-@pytest.mark.parametrize("make", [lambda: economies.crowd(150, short_limit=0.3), lambda: economies.tree(121), lambda: economies.activities(40, 120), lambda: economies.crowd(3, 60)])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: economies.crowd(150, short_limit=0.3),
+        lambda: economies.tree(121),
+        lambda: economies.activities(40, 120),
+        lambda: economies.crowd(3, 60),
+    ],
+)
 def test_other_shapes_take_the_first_method(make):
     assert gei.solve(make()).solver == "auto (newton)"

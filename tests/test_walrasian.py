@@ -11,7 +11,9 @@ from gei_pyomo.solvers import replies
 from tests.conftest import assert_matches, close, solved
 
 
-@pytest.mark.parametrize("name", ["brown-demarzo-eaves", "schmedders", "retention", "retention-revised", "home-production", "scarf-exchange"])
+@pytest.mark.parametrize(
+    "name", ["brown-demarzo-eaves", "schmedders", "retention", "retention-revised", "home-production", "scarf-exchange"]
+)
 def test_it_matches_the_answers(name):
     eq = gei.solve(gei.example(name), "walrasian")
     assert_matches(name, eq)
@@ -51,7 +53,9 @@ def test_phase_one_minimises_the_walrasian():
     rng = np.random.default_rng(0)
     at, w = Evaluation(np.ones(4), rng.standard_normal(5), np.zeros(0)), Walrasian(2.0, 3.0, 1.0, np.zeros(5))
     w.phase_one(at)
-    assert all(w.value(at.e, at.z) <= Walrasian(2.0, 3.0, 1.0, g).value(at.e, at.z) for g in rng.uniform(0, 3, (200, 5)))
+    assert all(
+        w.value(at.e, at.z) <= Walrasian(2.0, 3.0, 1.0, g).value(at.e, at.z) for g in rng.uniform(0, 3, (200, 5))
+    )
 
 
 @pytest.mark.parametrize("lies", [False, True])

@@ -108,6 +108,7 @@ def barrier(
     v = np.concatenate([start / system.scale, np.maximum(problem.sign * f[problem.pairs], 0.1)])
     w = np.ones(len(problem.at)) if unit_duals else _FIRST_GAP / problem.distances(v)
     h, length, status = problem.residual(v), 0.0, "iteration_limit"
+    moved, previous = 0.0, np.inf
     for iteration in range(options.max_iterations + 1):
         z, x = v[:n] * system.scale, problem.distances(v)
         mu = options.gamma * (x @ w) / max(len(x), 1)
@@ -118,7 +119,9 @@ def barrier(
             np.max([np.abs(h[: problem.rows]).max(initial=0), np.minimum(x[problem.binds], v[n:]).max(initial=0)])
         )
         monitor.record(iteration, error, z, mu=mu, step=length, first_test=stationarity, second_test=h @ h)
-        if stationarity <= options.eps_size and h @ h <= options.eps_tol and error <= tolerance:
+        # Where the problem is ill-conditioned, a small error can still hide a long way to go.
+        settled = moved <= 1e-6 or error <= 1e-3 * tolerance or error > 0.7 * previous
+        if stationarity <= options.eps_size and h @ h <= options.eps_tol and error <= tolerance and settled:
             status = "converged"
         elif np.abs(v[:n][system.anchored]).max(initial=0) > RUNAWAY:
             status = "diverged"
@@ -130,10 +133,11 @@ def barrier(
         d = problem.direction(jacobian, v, h, damping, pull)
         if not np.isfinite(d).all():
             d = problem.direction(jacobian, v, h, damping + 1e-10, pull)
-        step = _search(problem, v, h, d, float((gradient - pull) @ d), mu, options)
+        step = _search(problem, v, h, d, float((gradient - pull) @ d), float(mu), options)
         if step is None:
             status = "stalled"
             break
+        moved, previous = float((np.abs(step[1] - v) / np.maximum(1, np.abs(v))).max()), error
         dw = (mu - w * problem.side * d[problem.at]) / x - w
         (length, v, h), w = step, w + _longest(w, dw, options.boundary) * dw
     return Run(z, status, error if np.isfinite(error) else np.inf)

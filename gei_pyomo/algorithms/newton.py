@@ -23,13 +23,21 @@ RUNAWAY = 1e6  # natural sizes
 
 
 @np.errstate(all="ignore")
-def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max_iterations: int = 100) -> Run:
+def newton(
+    system: System,
+    start: Array,
+    monitor: Monitor,
+    tolerance: float,
+    max_iterations: int = 100,
+    smoothing: float | None = None,
+) -> Run:
+    """The first `smoothing` is by default fitted to the error of the start."""
     smoothed = Smoothed(system, start)
     f = system.residual(start) / system.row_scale
     error = min(smoothed.natural_error(start, f), 1.0)
     # Close to a solution, smoothing would only have to be taken away again.
     t = float(np.clip(0.1 * error**2 * min(1, error / 0.1) ** 4, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
-    point = smoothed.near(start, t, f)
+    point = smoothed.near(start, smoothing or t, f)
     return descend(smoothed, point, monitor, tolerance, max_iterations)[0]
 
 
@@ -55,7 +63,8 @@ def descend(
             return Run(point.z, "converged", error), point
         if smoothed.reach(point.y) > RUNAWAY:
             return Run(point.z, "diverged", error), point
-        best = min(best, (error, point), key=lambda pair: pair[0])
+        if error <= best[0]:
+            best = (error, point)
         progress = max(residual, np.sqrt(point.t))
         record, idle = (progress, 0) if progress < 0.9 * record else (record, idle + 1)
         if iteration == max_iterations or idle > _PATIENCE:
@@ -98,7 +107,8 @@ def _step(
         if not np.isfinite(direction).all():
             continue
         length = min(1.0, _LARGEST_LOG_STEP / np.abs(direction[smoothed.fenced]).max(initial=1e-300))
-        while length > 1e-3:
+        shortest = 1e-3 * length
+        while length > shortest:
             t = target if length == 1 else point.t + length * change
             trial = smoothed.at(point.y + length * direction, t)
             allowed = max(

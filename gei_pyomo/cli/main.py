@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 import sys
 import warnings
 from collections.abc import Callable
@@ -138,11 +139,14 @@ def check(source: str, result: Path, tolerance: float | None, as_json: bool, out
 
     economy, settings = arguments.economy(source), _given(tolerance=tolerance)
     output = Output([*economy.files, result], out=out)
-    eq = gei.read_sol(economy, result, **settings) if result.suffix.lower() == ".sol" else None
+    try:
+        eq = gei.read_sol(economy, result, **settings) if result.suffix.lower() == ".sol" else None
+    except gei.NoEquilibriumFound as failure:
+        if as_json:
+            click.echo(json.dumps({"passed": False, "diagnosis": failure.to_dict()["diagnosis"]}))
+        raise
     certificate = eq.certificate if eq else gei.check(economy, result, **settings)
     if as_json:
-        import json
-
         click.echo(
             json.dumps(
                 {"passed": certificate.passed, "certificate": certificate.to_dict(), "failures": certificate.failures}

@@ -1,4 +1,4 @@
-"""Tables in CSV files, as spreadsheets save them."""
+"""Tables in CSV files, as spreadsheets save them: finding the cells, the header and the labels."""
 
 from __future__ import annotations
 
@@ -9,19 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from gei_pyomo.arrays import Array
+from gei_pyomo.economy.csvnumbers import looks_numeric, read_numbers
 from gei_pyomo.economy.names import Finder
-from gei_pyomo.economy.scalars import parse_number
 from gei_pyomo.economy.text import read_text
 from gei_pyomo.errors import InputError, brief
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
-_NUMERIC = re.compile(r"[-+\N{MINUS SIGN}.,]*\d[\d.,/ '\xa0\u202feE+-]*|[-+]?(nan|inf\w*)|#.*[!?A]|n/?a", re.I)
-_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_SPACES = re.compile("(?<=\\d)[ '\xa0\u202f](?=\\d{3}(?!\\d))")
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -37,118 +33,107 @@ def read_csv(path: Path, nodes: Sequence[str], columns: Sequence[str]) -> Labell
     """Read a table whose rows should be `nodes` and whose columns should be `columns`."""
     text = read_text(path)
     try:
-        rows, delimiter = _split(text, len(columns))
-        return _table(rows, delimiter, nodes, columns)
-    except (InputError, csv.Error) as error:
+        if declared := re.match(r'"?sep=([^\n"])"?\n', text):
+            text = text[declared.end() - 1 :]
+        delimiter = declared[1] if declared else _delimiter(text, len(columns))
+        return _table(_rows(text, delimiter), delimiter, nodes, columns)
+    except (InputError, csv.Error, ValueError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _split(text: str, width: int) -> tuple[list[Row], str]:
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    last = re.sub(r'"[^"]*"', "", text[-100_000:].rstrip(" \n").rpartition("\n")[2])
-    delimiter = declared[1] if declared else next((d for d in ";\t|," if d in last.strip()), ",")
-    if declared:
-        text = text[declared.end() - 1 :]
-    elif width == 1 and delimiter == "," and re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", last):
-        # One column of decimal commas, unless a header shows that there are two columns.
+def _delimiter(text: str, width: int) -> str:
+    """Judged by the last lines that hold numbers. A line break stands for a file of one column."""
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in text[-200_000:].split("\n")]
+    lines = [line for line in lines if any(map(looks_numeric, re.split("[;\t|,]", line.strip())))][-50:]
+    for delimiter in ";\t|":
+        if 2 * sum(delimiter in line.strip() for line in lines) > len(lines):
+            return delimiter
+    with_commas = [line for line in lines if "," in line and looks_numeric(line.strip())]
+    if width == 1 and with_commas and all(map(_DECIMAL_COMMA.fullmatch, with_commas)):
+        # Decimal commas, unless a header shows that there are two columns.
         head = [line for line in text[:10_000].split("\n") if re.search(r"[^\W\deE]", line)]
-        delimiter = "," if head and "," in head[-1] else "\n"
-    elif width == 1 and "," not in last and delimiter == "," and re.search(r"(?m)^ *[-+]?\d+,\d+ *$", text):
-        delimiter = "\n"
+        return "," if head and "," in head[-1] and len(with_commas) >= len(lines) else "\n"
+    return ","
+
+
+def _rows(text: str, delimiter: str) -> list[Row]:
+    """Without empty rows, empty columns and comments."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter.replace("\n", ";"), skipinitialspace=True)
     rows = []
     for cells in reader:
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
+        if cells and not cells[0].startswith("# "):
             rows.append((reader.line_num, cells))
-    return rows, delimiter
+    if any("" in cells for _, cells in rows):
+        used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+        rows = [(line, [cell for i, cell in enumerate(cells) if i in used]) for line, cells in rows]
+    return rows
 
 
 def _table(rows: list[Row], delimiter: str, nodes: Sequence[str], columns: Sequence[str]) -> Labelled:
-    width = len(columns)
-    rows = [row for row in rows if not row[1][0].startswith("# ")]
-    if not rows:
+    width, goods = len(columns), Finder(columns, "column")
+    numeric = [i for i, (_, cells) in enumerate(rows) if any(map(looks_numeric, cells))]
+    if not numeric:
         raise InputError("the file holds no numbers.")
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
-    if margin:
-        rows = [(line, cells[margin:]) for line, cells in rows]
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, width)), None)
-    if first is None:
-        raise InputError("the file holds no numbers.")
-    finder = Finder(columns, "column")
-    if sorted(rows[first][1][-width:]) == sorted(columns) and len(rows) - first in (2, len(nodes) + 1):
-        first += 1  # the columns have numbers for names
-    above, body = rows[:first], rows[first:]
-    labelled = not _NUMERIC.fullmatch(body[0][1][0]) or len(body[0][1]) == width + 1
-    size = len(body[0][1]) - labelled
-    for line, cells in body:
-        if len(cells) - labelled != size:
-            raise InputError(f"line {line} has {len(cells)} cells, and line {body[0][0]} has {size + labelled}.")
-    header = None
-    if above and size > 1 and len(above[-1][1]) > 1:
-        header = above[-1][1][-size:]
-        if len(header) < size:
-            raise InputError(f"line {above[-1][0]} names {len(header)} columns, and the rows have {size}.")
-    elif above and size == 1 and finder.get(above[-1][1][-1]) is not None:
-        header = above[-1][1][-1:]
-    elif (above and size == 1 and len(above[-1][1]) > 1 and Finder(nodes, "node").get(above[-1][1][0]) is not None) or (
-        above and len(body) == 1 < len(nodes) and size == 1 and not labelled and len(above) + 1 == len(nodes)
+    # A title such as `Endowments, 2024` is narrower than the rows, or not one of the nodes.
+    full = len(rows[numeric[-1]][1])
+    first = next(i for i in numeric if len(rows[i][1]) >= full or len(rows[i][1]) >= max(width, 3))
+    if (
+        len(numeric) > 1
+        and full == 2
+        and not looks_numeric(rows[first][1][0])
+        and looks_numeric(rows[numeric[-1]][1][0])
     ):
-        raise InputError(f"line {above[-1][0]}: expected a number, got {brief(above[-1][1][-1])}.")
-    cells = [cell for _, row in body for cell in row[labelled:]]
-    values = _numbers(cells, [line for line, _ in body], size, delimiter)
-    return Labelled(values.reshape(-1, size), [row[0] for _, row in body] if labelled else None, header)
+        first += 1
+    if sorted(rows[first][1][-width:]) == sorted(columns) and numeric[-1] - first in (1, len(nodes)):
+        first += 1  # the columns have numbers for names
+    above, body, below = rows[:first], rows[first : numeric[-1] + 1], rows[numeric[-1] + 1 :]
+    if not body:
+        raise InputError("the file holds no numbers.")
+    for line, cells in body:
+        if len(cells) != len(body[0][1]):
+            raise InputError(f"line {line} has {len(cells)} cells, and line {body[0][0]} has {len(body[0][1])}.")
+    label = _label_column(body, width)
+    size = len(body[0][1]) - (label is not None)
+    if (
+        len(body) == 1 < len(nodes)
+        and size == 1
+        and label is None
+        and (body[0][0] > len(above) + 1 or below or len(above) > 1)
+    ):
+        raise InputError(f"line {body[0][0]} has the only number, and {len(nodes)} are expected. Write 0 for none.")
+
+    def values(cells: list[str]) -> list[str]:
+        return cells if label is None else cells[1:] if label == 0 else cells[:-1]
+
+    numbers = read_numbers(
+        [cell for _, cells in body for cell in values(cells)], [line for line, _ in body], size, delimiter
+    )
+    labels = None if label is None else [cells[label] for _, cells in body]
+    if size == 1 < width and labels and all(goods.get(name) is not None for name in labels):
+        return Labelled(numbers[None], None, labels)  # one row, written downwards
+    return Labelled(numbers.reshape(-1, size), labels, _header(above, size, label, goods))
 
 
-def _is_data(cells: list[str], width: int) -> bool:
-    """Whether a row holds numbers. A title such as `Endowments, 2024` has too few."""
-    if _NUMERIC.fullmatch(cells[0]):
-        return True
-    return len(cells) > min(width, 2) and any(_NUMERIC.fullmatch(cell) for cell in cells[1:])
+def _label_column(body: list[Row], width: int) -> int | None:
+    first, last = (all(not looks_numeric(cells[i]) and cells[i] for _, cells in body[:50]) for i in (0, -1))
+    if first or last:
+        return 0 if first else -1
+    return 0 if len(body[0][1]) == width + 1 else None
 
 
-def _numbers(cells: list[str], lines: list[int], width: int, delimiter: str) -> Array:
-    def refuse(i: int, reason: str) -> InputError:
-        return InputError(f"line {lines[i // width]}: {brief(cells[i])} {reason}")
-
-    joined = "\n".join(cells)
-    decimal = _decimal_mark(cells, joined, delimiter)
-    if decimal is None:
-        i = next(i for i, cell in enumerate(cells) if "." in cell or "," in cell)
-        raise refuse(
-            i,
-            "could be a decimal or a number in thousands. Leave out thousands separators, or add a trailing 0 to a "
-            "decimal.",
-        )
-    if not re.search(r"[^\d.eE+\n-]", joined) and decimal == ".":
-        try:
-            return np.array(cells, dtype=float)
-        except ValueError:
-            pass  # the loop below names the cell
-    grouping = "," if decimal == "." else "."
-    values = np.empty(len(cells))
-    for i, cell in enumerate(cells):
-        whole, mark, rest = _SPACES.sub("", cell).partition(decimal)
-        if _THOUSANDS[grouping].fullmatch(whole):
-            whole = whole.replace(grouping, "")
-        if grouping in whole + rest:
-            raise refuse(i, f"does not fit the decimal mark {decimal!r} of the other cells.")
-        value = parse_number(whole + ("." if mark else "") + rest)
-        if value is None:
-            raise refuse(i, "is not a finite number." if cell else "is an empty cell. Write 0 for none.")
-        values[i] = value
-    return values
-
-
-def _decimal_mark(cells: list[str], joined: str, delimiter: str) -> str | None:
-    """The file's decimal mark, or None where `1.234` or `1,234` could be read either way."""
-    if "," not in joined and (delimiter != ";" or "." not in joined):
-        return "."
-    for cell in cells:
-        mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-        if mark in cell and not _THOUSANDS[mark].fullmatch(cell):
-            return mark
-    # Semicolons separate cells where the comma is the decimal mark.
-    return "," if delimiter == ";" and "." not in joined else None
+def _header(above: list[Row], size: int, label: int | None, goods: Finder) -> list[str] | None:
+    """The line above the numbers that names the most columns. With one column, a heading only describes it."""
+    if size == 1:
+        return None if len(goods.names) == 1 else next(([cells[-1]] for _, cells in above[::-1]), None)
+    named = [
+        (sum(goods.get(cell) is not None for cell in cells), len(cells) >= size, line, cells) for line, cells in above
+    ]
+    count, wide, line, cells = max(named, default=(0, False, 0, []))
+    if not count and not wide:
+        return None
+    if not wide:
+        raise InputError(f"line {line} names {len(cells)} columns ({brief(cells)}), and the rows have {size}.")
+    return cells[:size] if label == -1 else cells[-size:]

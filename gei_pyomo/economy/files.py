@@ -21,6 +21,8 @@ def load(path: PathLike) -> Economy:
     try:
         if isinstance(document, dict):
             documents.check_format(document.get("format", documents.FORMAT))
+            if "status" in document:
+                raise InputError("this is a result file, not an economy. Use `gei check ECONOMY RESULT.json`.")
         known = ["format", *(field.name for field in fields(Economy))]
         given = names.keys(document, known, "", required=("goods", "consumers"))
         documents.check_format(given.pop("format", documents.FORMAT))

@@ -28,9 +28,14 @@ def get(economy: Economy, key: str) -> float:
     return float(np.max(current))
 
 
-def locate(economy: Economy, key: str) -> None:
-    """Refuse a key that names nothing."""
-    _Walk(economy, key).top()
+def require_separate(economy: Economy, keys: Sequence[str]) -> None:
+    """Refuse a key that names nothing, and keys of which one would undo another."""
+    probes = {key: 0.1 + 0.001 * i for i, key in enumerate(keys)}
+    draft = copy(economy)
+    vars(draft).update(all_changes(economy, probes))
+    for key, probe in probes.items():
+        if not np.allclose(_Walk(draft, key).top()[0], probe, rtol=1e-9):
+            raise InputError(f"{key}: a later key changes the same number, so the two cannot both be set.")
 
 
 def changes(economy: Economy, key: str, value: float) -> dict[str, Any]:

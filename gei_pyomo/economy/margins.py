@@ -194,6 +194,19 @@ class Margins:
             rows.append(
                 ((gap / size).ravel(), (slopes / size[..., None]).reshape(-1, len(nodes)), low.ravel(), high.ravel())
             )
+        if self.data.pools.any():
+            states, pools = np.nonzero(self.open[h, 1:, None] & np.isfinite(self.default_shares[h]))
+            cost, share = self.default_cost[h, states, pools], self.default_shares[h, states, pools]
+            size = positive_or(cost + self.income_value[h, states + 1], 1.0)
+            slopes = -1.0 * (column[states + 1, None] == np.arange(len(nodes))) / size[:, None]
+            rows.append(
+                (
+                    (cost - self.income_value[h, states + 1]) / size,
+                    slopes,
+                    share <= self.tolerance,
+                    share >= 1 - self.tolerance,
+                )
+            )
         if rows:
             self.income_value[h, nodes] += fit_multipliers(*(np.concatenate(part) for part in zip(*rows, strict=True)))
 
@@ -225,7 +238,13 @@ class Margins:
                 Trade("purchases", labels, bought, 0.0, np.inf, price, owed * outcome.delivery_rates[:, split], gross)
             )
             cost = self.prices[trading] @ data.issue_costs[split].T - price
-            defaults = self.default_gain[..., split] > 0
+            # Where nothing is consumed, the value of income is not known yet, so take the seller's word.
+            revealed = self.open[:, 1:, None] & np.isfinite(shares := self.default_shares)
+            defaults = (
+                np.where(revealed, np.clip(shares, 0, 1), self.default_gain > 0)[..., split]
+                if data.pools.any()
+                else np.zeros((cohort.size, *owed.shape))
+            )
             bonus = -self.tree.sum_children(defaults * self.default_cost[..., split] * owed, axis=1)
             trades.append(
                 Trade(
@@ -235,8 +254,8 @@ class Margins:
                     0.0,
                     data.short_limits[split],
                     cost,
-                    -owed * ~defaults,
-                    gross * ~defaults,
+                    -owed * (1 - defaults),
+                    gross * (1 - defaults),
                     bonus,
                 )
             )
@@ -287,6 +306,19 @@ class Margins:
         cost = (self.cohort.probabilities / positive_or(numeraire, 1e-300))[..., None] * self.data.penalties
         return np.broadcast_to(cost, (self.cohort.size, *cost.shape[1:]))
 
+    @cached_property
+    def default_shares(self) -> Array:
+        """The share of each promise that is not kept, by member, state and asset. NaN where there is no promise."""
+        members, numeraire = self.cohort.members, self.prices[1:, [self.data.numeraire]]
+        if not self.data.pools.any():
+            return np.full((1, 1, 1), np.nan)
+        owed = self.outcome.sales[members] * self.markets.returns * self.data.pools
+        return (
+            self.outcome.defaults[members]
+            * numeraire
+            / np.where(owed > self.tolerance * self.scale[:, 1:, None], owed, np.nan)
+        )
+
     @property
     def default_gain(self) -> Array:
         """The relative gain from defaulting on one more unit, by member, state and asset."""
@@ -294,7 +326,7 @@ class Margins:
         return np.where(self.data.pools, ratio(value - self.default_cost, value + self.default_cost), -1.0)
 
     def _gaps(self, trade: Trade, members: Any = np.s_[:]) -> tuple[Array, Array, Array]:
-        """Marginal cost less benefit, their gross size, and the level that is worth one budget."""
+        """Marginal cost less benefit, their gross size, and the level that moves one budget's worth of income."""
         value = self.income_value[members]
 
         def own(values: Any) -> Any:
@@ -307,9 +339,9 @@ class Margins:
         paid = value[:, nodes, None] * own(trade.cost)
         gap = paid - later(value, own(trade.payoff)) - own(trade.bonus)
         gross = np.abs(paid) + later(value, own(trade.gross)) + np.abs(own(trade.bonus)) + own(trade.netted)
-        at_stake = value * self.scale[members]
-        budget = at_stake[:, nodes, None] + later(at_stake, np.ones((self.tree.size - 1, 1)))
-        return gap, gross, ratio(budget, gross)
+        per_budget = np.where(self.data.spot, 1 / np.maximum(self.scale[members], 1e-200), 0)
+        reach = per_budget[:, nodes, None] * np.abs(own(trade.cost)) + later(per_budget, own(trade.gross))
+        return gap, gross, 1 / reach
 
     def _at_bounds(self, trade: Trade, room: Array, member: Any = np.s_[:]) -> tuple[Array, Array]:
         near = self.tolerance * np.nan_to_num(room, posinf=0)

@@ -102,7 +102,7 @@ class Technology:
             _, terms, _ = margins(x)
             return ratio(np.maximum(terms, 0).sum(axis=1), np.maximum(-terms, 0).sum(axis=1))
 
-        x = nudge(choice, np.where(bounded, 1e-6 * tolerance * typical, 0.0), appeal, tolerance)
+        x = nudge(choice, np.where(bounded, 1e-2 * tolerance * typical, 0.0), appeal, tolerance)
         multipliers, terms, size = margins(x)
         gain = ratio(terms.sum(axis=1), size + np.abs(terms[:, 1:]).sum(axis=1))
         slack = np.array([np.fmax(s.value(choice), s.value(x)) for s in self.slacks])

@@ -58,7 +58,7 @@ class Layout:
         data, guess = self.data, self.guess
         prices = (guess.outcome.asset_prices * ~self.redundant)[:1].ravel()
         if numeraire:
-            first = (np.arange(len(prices)) == np.argmax(prices != 0)) * np.sign(prices)
+            first = (np.cumsum(prices != 0) == 1) * np.sign(prices)
             return np.tile(np.arange(data.goods) == data.numeraire, (data.tree.size, 1)).astype(float), first
         surely_positive = (data.payoffs >= 0).all(axis=(0, 2)) & (prices > 0)
         weights = np.where(surely_positive, 1, 0) if surely_positive.any() else prices / guess.asset_values[:1].ravel()

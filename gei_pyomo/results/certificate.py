@@ -60,7 +60,8 @@ class Certificate:
                 f"{self.tolerance:g}."
             )
         failed = "; ".join(
-            f"{name} fails by {self.errors[name]:.2g} ({place})" for name, place in self.failures.items()
+            f"{name} fails{f' by {self.errors[name]:.2g}' * math.isfinite(self.errors[name])} ({place})"
+            for name, place in self.failures.items()
         )
         return f"Not certified at tolerance {self.tolerance:g}: {failed}."
 

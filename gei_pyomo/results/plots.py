@@ -120,6 +120,8 @@ def _allocation(eq: Equilibrium) -> Figure:
 
 def _convergence(eq: Equilibrium) -> Figure:
     history = eq.history
+    if history["error"].isna().all():
+        raise InputError(f"{eq.solver} reports no iterates, so there is no convergence to plot.")
     families = {"Modified prices": "modified_prices[", "Excess supply": "excess_supply[", "Portfolios": "portfolios["}
     drawn = {title: [c for c in history.columns if c.startswith(prefix)] for title, prefix in families.items()}
     drawn = {title: columns for title, columns in drawn.items() if columns}
@@ -130,7 +132,7 @@ def _convergence(eq: Equilibrium) -> Figure:
     lines(
         axes[-1],
         history.index,
-        {stage: errors.where(history["stage"] == stage) for stage in history["stage"].unique()} or {"none": []},
+        {stage: errors.where(history["stage"] == stage) for stage in history["stage"].unique()},
         "Largest relative error",
         marker=".",
         linestyle="-",

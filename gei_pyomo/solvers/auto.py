@@ -1,4 +1,4 @@
-"""`auto`: the fast method first, then a path that is hard to lose, and only then restarts."""
+"""`auto`: the fast method first, then a path that is hard to lose, then least squares, and only then restarts."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gei_pyomo.algorithms.barrier import BarrierOptions, barrier
 from gei_pyomo.algorithms.lifting import lift_anchor
 from gei_pyomo.algorithms.newton import newton
 from gei_pyomo.algorithms.run import Run
@@ -71,6 +72,8 @@ def attempts(search: Search, options: AutoOptions) -> Iterator[tuple[GroupedSyst
     _begin(search, "path")
     for attempt in lift_anchor(system, system.scaling.start, monitor, accuracy):
         yield system, attempt
+    _begin(search, "barrier")
+    yield system, barrier(system, system.scaling.start, monitor, accuracy, BarrierOptions(max_iterations=150))
     rng = np.random.default_rng(options.seed)
     for restart in range(1, options.restarts + 1):
         _begin(search, f"restart {restart}")

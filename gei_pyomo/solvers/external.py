@@ -6,19 +6,24 @@ import logging
 import shutil
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo.mpec import Complementarity
+from pyomo.opt import SolverResults
 
 from gei_pyomo.algorithms.ipopt import DEFAULTS
+from gei_pyomo.algorithms.path_library import HOW_TO_GET
 from gei_pyomo.algorithms.run import OutOfTime
-from gei_pyomo.errors import InputError, SolverUnavailable, brief, unknown
+from gei_pyomo.errors import GeiError, InputError, SolverUnavailable, brief, unknown
 from gei_pyomo.model.readout import readings
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.solvers.models import construct, named_form
@@ -38,6 +43,9 @@ def find_program(name: str) -> str | None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Pyomo logs its failures to standard output, and we report them ourselves."""
+    if threading.current_thread() is not threading.main_thread():  # both settings are the whole process's
+        yield
+        return
     logger = logging.getLogger("pyomo")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -59,6 +67,8 @@ def pyomo_solver(name: str) -> Any:
                 return solver
         if found := find_program(program):
             return pyo.SolverFactory(name if name in pyo.SolverFactory else f"asl:{program}", executable=found)
+    if name in _COMPLEMENTARITY:
+        raise SolverUnavailable(f"PATH was not found. {HOW_TO_GET}")
     hint = "" if name in pyo.SolverFactory else f"{unknown('solver', name, METHODS)} "
     raise SolverUnavailable(
         f"{hint}Pyomo cannot find a solver {name!r} here. Install it and put it on the search path. `gei solvers` "
@@ -136,6 +146,20 @@ def _prepared_call(search: Search, solver: Any, model: Any, options: dict[str, A
     return said
 
 
+def _call_new_style(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
+    results = solver.solve(
+        model,
+        tee=search.verbose,
+        solver_options=options,
+        time_limit=search.monitor.remaining,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    with suppress(NoSolutionError):
+        results.solution_loader.load_vars()
+    return f"{results.termination_condition.name}."
+
+
 def _call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> str:
     """Solve, load whatever point comes back, and return the solver's own words."""
     keywords: dict[str, Any] = {"load_solutions": False, "tee": search.verbose} | (
@@ -144,19 +168,28 @@ def _call(search: Search, solver: Any, model: Any, options: dict[str, Any]) -> s
     if search.monitor.time_limit is not None:
         keywords["timelimit"] = search.monitor.remaining
     try:
-        results = solver.solve(model, **keywords)
+        if isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper):
+            return _call_new_style(search, solver, model, options)
+        try:
+            results = solver.solve(model, **keywords)
+        except (TypeError, ValueError) as error:
+            if not any(keyword in str(error) for keyword in ("load_solutions", "'tee'")) or isinstance(error, GeiError):
+                raise
+            results = solver.solve(model, **options)  # meta-solvers take their options as keywords
     except subprocess.TimeoutExpired:
         raise OutOfTime from None
-    except (ApplicationError, RuntimeError, ValueError, OSError) as error:
-        if isinstance(error, InputError):
-            raise
-        log = " ".join(str(getattr(solver, "_log", "") or "").split())[-400:]
-        advice = (
-            "If it is a limit of the licence, get a full one or use the solver 'auto'."
-            if "licen" in log.lower()
-            else "Check its options, and that it takes nonlinear models."
-        )
-        raise SolverUnavailable(f"{search.name} could not run on this model: {error}. {log} {advice}") from None
+    except GeiError:
+        raise
+    except Exception as error:  # solvers share no exception for "cannot run"
+        log = " ".join(str(vars(solver).get("_log") or "").split())[-400:]
+        advice = "Check that it is installed, its options, and that it takes nonlinear models."
+        if "licen" in log.lower():
+            advice = "If it is a limit of the licence, get a full one or use the solver 'auto'."
+        raise SolverUnavailable(
+            f"{search.name} could not run on this model: {str(error).strip().rstrip('.')}. {log} {advice}"
+        ) from None
+    if not isinstance(results, SolverResults):
+        return "nothing."
     iterations = getattr(results.solver, "iterations", None)
     for iteration in range(iterations + 1 if isinstance(iterations, int) else 0):
         search.monitor.note(iteration, float("nan"))

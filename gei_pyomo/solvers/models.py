@@ -151,7 +151,9 @@ def read_solution(model: Any, *, tolerance: float = CHECK_TOLERANCE) -> Equilibr
     if edited:
         found = _judge_edited(search, model, found, outcomes[-1], _listed(edited))
     if found is None:
-        search.advice = " Has the model been solved since it was built or changed?"
+        search.advice = (
+            " Solve the model after each change, and if the errors are small, tighten the solver's tolerance."
+        )
         raise search.failure()
     return (
         replace(found, iterations=monitor["iterations"], seconds=monitor["seconds"], _rows=monitor["rows"])

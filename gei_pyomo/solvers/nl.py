@@ -32,13 +32,18 @@ def pair_for_ampl(model: Any) -> None:
             helper.set_value(value(body, exception=False))
 
 
-def export(source: Any, path: PathLike, form: str = "mcp", *, start: Any = None) -> None:
-    """Write an economy, or a model from `build_model`, as `.nl`, with names in `.row` and `.col` beside it."""
+def export(source: Any, path: PathLike, form: str | None = None, *, start: Any = None) -> None:
+    """Write an economy, or a model from `build_model`, as `.nl`, with names in `.row` and `.col` beside it.
+
+    For an economy, `form` (by default "mcp") and `start` are as for `build_model`.
+    """
     target = Path(path)
     if target.suffix.lower() != ".nl":
         raise InputError(f"{target}: the name of the file must end in .nl.")
     origin = origin_of(source)
-    model = source.clone() if origin else build_model(source, form, start=start)
+    if origin and (form is not None or start is not None):
+        raise InputError("A model is exported as it stands. Give `form` and `start` to build_model instead.")
+    model = source.clone() if origin else build_model(source, form or "mcp", start=start)
     inputs = (origin.scaling.layout.data.economy if origin else source).files
     pair_for_ampl(model)
     with ExitStack() as stack:

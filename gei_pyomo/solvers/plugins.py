@@ -40,6 +40,7 @@ _HARMLESS = (
     "keepfiles",
     "warmstart",
     "report_timing",
+    "suffixes",
 )  # there are no files, and every start is warm
 _ACCURACY = 1e-11
 
@@ -53,7 +54,7 @@ class Plugin:
     optimizes: ClassVar[bool] = False
 
     def __init__(self, options: Mapping[str, Any] | None = None, **settings: Any) -> None:
-        self.options = Bunch(**(options or {}), **settings)
+        self.options = Bunch(**(options or {}), **{k: v for k, v in settings.items() if k != "solver_io"})
 
     def __enter__(self) -> Plugin:
         return self
@@ -219,7 +220,27 @@ class NewtonSolver(Plugin):
         self, model: Any, system: GeneralSystem, monitor: Monitor, options: dict[str, Any], tolerance: float, tee: bool
     ) -> Run:
         limit = typed(NewtonOptions, options, self.name).max_iterations
-        return newton(system, system.start, monitor, min(_ACCURACY, tolerance), limit)
+        # Where a run stalls, the next starts with more smoothing, or ignores bounds that only fence.
+        damped, unfenced = copy(system), copy(system)
+        damped.anchored = system.anchored | (~system.interior)
+        unfenced.lower, unfenced.upper = (
+            np.where(system.paired, b, np.inf * side) for b, side in ((system.lower, -1), (system.upper, 1))
+        )
+        runs = {
+            "": (system, None),
+            ", more smoothing": (damped, 1.0),
+            ", much more smoothing": (damped, 30.0),
+            ", without fences": (unfenced, None),
+        }
+        attempts = []
+        for label, (posed, smoothing) in runs.items():
+            monitor.stage = self.name + label
+            attempt = newton(posed, system.start, monitor, min(_ACCURACY, tolerance), limit, smoothing)
+            attempt.z = np.clip(attempt.z, system.lower, system.upper)
+            attempts.append((system.errors(attempt.z).max(), attempt))
+            if attempts[-1][0] <= tolerance or attempt.status in ("iteration_limit", "diverged"):
+                break
+        return min(attempts, key=lambda pair: pair[0])[1]
 
 
 class BarrierSolver(Plugin):

@@ -58,7 +58,7 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
     x = table[key].to_numpy() if numeric else np.arange(len(table))
     slices = (
         [
-            (", ".join(f"{v:.4g}" for v in at), rows)
+            (", ".join(f"{k.split('.')[-1]} = {v:.4g}" for k, v in zip(outer, at, strict=True)), rows)
             for at, rows in table.groupby(list(outer)).indices.items()
             for at in [at if isinstance(at, tuple) else (at,)]
         ]
@@ -74,6 +74,8 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
                 series[name.partition("[")[2][:-1] + (f" at {label}" if label else "") or name] = values
         lines(axis, x, series, title, marker="." if len(table) <= 60 else None)
         axis.set_xlabel(plain(key))
+        if not numeric and len(table) <= 24:
+            axis.set_xticks(x, map(plain, table[key]), rotation=30, ha="right")
         for failed in x[(table["status"] != "equilibrium").to_numpy()]:
             axis.axvline(failed, color="0.8", zorder=0)
     return figure

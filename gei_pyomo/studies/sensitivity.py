@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gei_pyomo.algorithms.newton import descend
 from gei_pyomo.algorithms.regularity import EXACT, at_kink, is_singular
+from gei_pyomo.algorithms.run import Monitor
 from gei_pyomo.arrays import Array
 from gei_pyomo.economy import tastes
 from gei_pyomo.economy.economy import Economy
@@ -106,15 +108,18 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
     smoothed = {step: member for step, member in members.items() if member is not None}
     if y is None or len(smoothed) < 3:
         raise NotApplicable(f"{key}: the model's variables change at this value, so there is no derivative.")
-    slopes = smoothed[0].slopes(smoothed[0].at(y, EXACT))
-    move = slopes.by_y.solve(-_slope(each.at(y, EXACT).h for each in smoothed.values()) / slopes.sizes)
+    # At a corner without a gradient, only a solve finds the direction from which the corner is reached.
+    point = descend(smoothed[0], smoothed[0].at(y, 1e-14), Monitor(), 1e-13)[1]
+    y, t = point.y, point.t
+    slopes = smoothed[0].slopes(point)
+    move = slopes.by_y.solve(-_slope(each.at(y, t).h for each in smoothed.values()) / slopes.sizes)
     if not np.abs(move / np.maximum(1, np.abs(y))).max() < 1e6:
         raise NotApplicable(
             f"{key}: the Jacobian is singular here, as at a turning point, so there is no derivative. `trace` can "
             "pass such a point."
         )
     smoothed[0].stiffness = 0.0
-    if is_singular(smoothed[0].slopes(smoothed[0].at(y, EXACT)).by_y, len(y)):
+    if is_singular(smoothed[0].slopes(point).by_y, len(y)):
         notes.append(
             "This equilibrium is not locally unique. Only what is the same across its neighbours has a meaningful "
             "derivative."
@@ -128,7 +133,7 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         system = member.system
         assert isinstance(system, GroupedSystem)
         outcome = next(
-            readings(system.layout, system.scaling, member.variables(y + shorter * step * move, EXACT)[0], 1e-11)
+            readings(system.layout, system.scaling, member.variables(y + shorter * step * move, t)[0], 1e-11)
         )
         return outcome, tastes.utilities(system.layout.data, outcome)
 

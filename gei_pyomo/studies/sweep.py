@@ -8,7 +8,7 @@ import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ from gei_pyomo.economy import keys, limits
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.tables import numbers
 from gei_pyomo.economy.text import PathLike, check_output, write_text
-from gei_pyomo.errors import InputError, NotApplicable, brief
+from gei_pyomo.errors import GeiError, InputError, NotApplicable, brief
 from gei_pyomo.results import resultfile
 from gei_pyomo.results.failure import NoEquilibriumFound
 from gei_pyomo.solvers.progress import progress
@@ -101,7 +101,7 @@ def _grid(economy: Economy, vary: Any) -> list[_Point]:
     for key, values in axes.items():
         if not values:
             raise InputError(f"{key}: give at least one value.")
-        keys.locate(economy, key)
+    keys.require_separate(economy, list(axes))
     limits.require(math.prod(map(len, axes.values())), limits.SWEEP_POINTS, "the number of points in the sweep")
     row = len(list(axes.values())[-1])
     combinations = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
@@ -161,6 +161,10 @@ def _run(
                     )
                 ] = i
             for future in wait(flying, return_when=FIRST_COMPLETED).done:
+                if future.cancelled() or isinstance(future.exception(), CancelledError):
+                    raise GeiError(
+                        "The cluster was lost, or it cancelled the work. A sweep with `out` resumes when run again."
+                    )
                 i, error = flying.pop(future), future.exception()
                 if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
                     deaths[i] += 1

@@ -48,6 +48,7 @@ def components(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
         list(model.component_data_objects(kind, active=True, descend_into=Block))
         for kind in (Constraint, Complementarity, Objective)
     )
+    pairs = [pair for pair in pairs if hasattr(pair, "_args")]
     if any(hasattr(constraint, "_complementarity") for constraint in constraints):
         raise NotApplicable("The model has been transformed by mpec.nl. Solve the model as it was before.")
     if len(objectives) > 1:
