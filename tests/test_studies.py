@@ -98,11 +98,14 @@ def test_the_optimal_penalty_is_eight_sevenths(penalty, cli):
     levels, utilities = zip(
         *((point["level"], point["utilities"][0]) for point in reversed(result["path"])), strict=True
     )
-    close(
-        np.interp([0.9, 1.1, 1.2, 2, 7], levels, utilities),
-        [-0.767528, -0.634092, -0.588825, -0.664007, -0.767528],
-        3e-4,
-    )
+    published = {0.9: -0.767528, 1.1: -0.634092, 1.2: -0.588825, 2: -0.664007, 7: -0.767528}
+    for level, utility in published.items():
+        right = np.searchsorted(levels, level)
+        ends = sorted(utilities[max(right - 1, 0) : right + 1])
+        assert ends[0] - 1e-6 <= utility <= ends[-1] + 1e-6
+        close(gei.solve(gei.example("default").with_value(PENALTY, level)).utilities, [utility] * 3, 1e-6)
+    for i in range(0, len(levels), 7):
+        close(gei.solve(gei.example("default").with_value(PENALTY, levels[i])).utilities, [utilities[i]] * 3, 1e-7)
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -18,7 +18,7 @@ def test_it_matches_the_answers(name):
     eq = gei.solve(gei.example(name), "walrasian")
     assert_matches(name, eq)
     stages = list(eq.history["stage"])
-    assert stages[0] == "outer loop"
+    assert stages[0].startswith("outer loop")
     assert any(stage.startswith("refinement") for stage in stages)
     assert "refined" in eq.solver
 
@@ -38,15 +38,22 @@ def test_without_refinement_nothing_is_certified_but_the_history_is_kept():
     assert failure.value.history["imbalance"].iloc[-1] < 5e-2
 
 
+def swap():
+    """Clearing x needs 1/2 + 2p/3 = 1."""
+    consumers = [gei.Consumer("a", [1, 0], {"weights": [1, 1]}), gei.Consumer("b", [0, 1], {"weights": [2, 1]})]
+    return gei.Economy(goods=2, consumers=consumers)
+
+
 def test_bobyqa():
-    eq = gei.solve(gei.example("kehoe-exchange"), "walrasian", phase2="bobyqa", start={"prices": [1, 20]})
-    close(eq.prices, [1, 7.85552543])
+    eq = gei.solve(swap(), "walrasian", phase2="bobyqa", start={"prices": [1, 5]})
+    close(eq.prices, [1, 3 / 4])
     assert eq.history.query("stage == 'outer loop'")["error"].iloc[-1] < 1e-3
 
 
 def test_any_pyomo_solver_for_the_consumers():
-    eq = gei.solve(gei.example("kehoe-exchange"), "walrasian", subsolver="asl:pounce", start={"prices": [1, 7.5]})
-    close(eq.prices, [1, 7.85552543])
+    eq = gei.solve(swap(), "walrasian", subsolver="asl:pounce", max_iterations=1, start={"prices": [1, 0.8]})
+    close(eq.prices, [1, 3 / 4])
+    assert eq.history["consumer_solves"].max() >= 4
 
 
 def test_phase_one_minimises_the_walrasian():

@@ -101,8 +101,8 @@ def barrier(
 ) -> Run:
     """The bounds' multipliers start at 1 with `unit_duals`, as in the paper.
 
-    The run ends once the paper's two tests hold,
-    and the largest error is also within `tolerance`."""
+    The run ends once the paper's two tests hold, and the largest error is also within `tolerance`.
+    """
     problem, n = _Barrier(system), len(start)
     f = system.residual(start) / system.row_scale
     v = np.concatenate([start / system.scale, np.maximum(problem.sign * f[problem.pairs], 0.1)])

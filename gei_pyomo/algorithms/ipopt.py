@@ -17,7 +17,9 @@ from gei_pyomo.systems.general import GeneralSystem
 
 # Ipopt's own default relaxes the bounds, and a marginal utility changes sign across 0.
 # Where a variable and its slack both end at 0, each is only the square root of their product.
+# At such corners Ipopt jams if its barrier falls as fast as it does by default.
 DEFAULTS = {
+    "mu_superlinear_decrease_power": 1.1,
     "tol": 1e-11,
     "bound_relax_factor": 0.0,
     "compl_inf_tol": 1e-18,

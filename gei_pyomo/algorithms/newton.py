@@ -23,21 +23,13 @@ RUNAWAY = 1e6  # natural sizes
 
 
 @np.errstate(all="ignore")
-def newton(
-    system: System,
-    start: Array,
-    monitor: Monitor,
-    tolerance: float,
-    max_iterations: int = 100,
-    smoothing: float | None = None,
-) -> Run:
-    """The first `smoothing` is by default fitted to the error of the start."""
+def newton(system: System, start: Array, monitor: Monitor, tolerance: float, max_iterations: int = 100) -> Run:
     smoothed = Smoothed(system, start)
     f = system.residual(start) / system.row_scale
     error = min(smoothed.natural_error(start, f), 1.0)
     # Close to a solution, smoothing would only have to be taken away again.
     t = float(np.clip(0.1 * error**2 * min(1, error / 0.1) ** 4, 1e-12, 0.03 if len(smoothed.paired) else 1e-3))
-    point = smoothed.near(start, smoothing or t, f)
+    point = smoothed.near(start, t, f)
     return descend(smoothed, point, monitor, tolerance, max_iterations)[0]
 
 

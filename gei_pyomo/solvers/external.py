@@ -26,9 +26,9 @@ from gei_pyomo.algorithms.run import OutOfTime
 from gei_pyomo.errors import GeiError, InputError, SolverUnavailable, brief, unknown
 from gei_pyomo.model.readout import readings
 from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.conventions import Plugin
 from gei_pyomo.solvers.models import construct, named_form
 from gei_pyomo.solvers.nl import pair_for_ampl
-from gei_pyomo.solvers.plugins import Plugin
 from gei_pyomo.solvers.search import Search
 from gei_pyomo.solvers.solve import METHODS
 

@@ -37,6 +37,8 @@ class _FirstOrder:
         return self.smoothed.variables(y, 0.0)[0]
 
     def linearize(self, y: Array, s: float) -> tuple[Array, Matrix, Array] | None:
+        if s < 0:  # another curve can pass close by, on the far side of the start
+            return None
         system = self.system
         system.blend = s
         point = self.smoothed.at(y, 0.0)
@@ -61,7 +63,7 @@ class _Demand:
     def linearize(self, y: Array, s: float) -> tuple[Array, Matrix, Array] | None:
         system, size = self.system, len(y)
         z = _demands(system, self.z, y * system.price_size, self.monitor)
-        if z is None:
+        if z is None or s < 0:
             return None
         self.z, unit = z, np.eye(len(z), size, size - len(z))
         moves = system.jacobian(z).scaled(1 / system.row_scale, system.scale).solve(unit) * system.scale[:, None]

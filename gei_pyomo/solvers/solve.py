@@ -54,7 +54,7 @@ def solve(
     found: Equilibrium | None = None
     try:
         with np.errstate(all="ignore"), own_threads(search.data.endowments.size):
-            if start is None and solver != "walrasian" and (arrow := arrow_economy(search.data)):
+            if start is None and (arrow := arrow_economy(search.data)):
                 with suppress(NotSpanned):
                     found = run(ArrowSearch(search, arrow), given)
             found = found or run(search, given)

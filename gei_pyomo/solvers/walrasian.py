@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,7 +13,6 @@ from gei_pyomo.algorithms.newton import newton
 from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.errors import NotApplicable
-from gei_pyomo.model.arrow import arrow_economy, to_arrow
 from gei_pyomo.model.point import decode
 from gei_pyomo.model.readout import readings
 from gei_pyomo.results import frames
@@ -23,7 +21,7 @@ from gei_pyomo.results.failure import Diagnosis
 from gei_pyomo.solvers.options import typed
 from gei_pyomo.solvers.progress import progress
 from gei_pyomo.solvers.replies import Replies, require_exchange
-from gei_pyomo.solvers.search import ArrowSearch, NotSpanned, Search
+from gei_pyomo.solvers.search import Search
 
 _REFINABLE = 0.1  # with a larger imbalance, Newton's method would be doing the outer loop's work
 _LARGEST = 4000  # unknowns, as derivatives of demand are dense
@@ -163,17 +161,9 @@ def _outer_loop(search: Search, market: _Market, x: Array, options: WalrasianOpt
 
 def _refine(search: Search, outcome: Outcome) -> Equilibrium | None:
     """Newton's method on the whole system, from the outer loop's last point."""
-    inner = search
-    if arrow := arrow_economy(search.data):
-        inner = ArrowSearch(search, arrow)
-        inner.notes += search.notes
-        outcome = to_arrow(search.data, inner.data, outcome)
-    inner.begin("refinement")
-    with suppress(NotSpanned):
-        return inner.offer_run(
-            inner.system, newton(inner.system, inner.system.scaling.point(outcome), search.monitor, search.accuracy, 60)
-        )
-    return None
+    system = search.system
+    search.begin("refinement")
+    return search.offer_run(system, newton(system, system.scaling.point(outcome), search.monitor, search.accuracy, 60))
 
 
 def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
@@ -186,7 +176,7 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
     replies = Replies(search.system, search.monitor, options.subsolver, options.subsolver_options)
     market, rng, layout = _Market(search, replies), np.random.default_rng(options.seed), search.system.layout
     search.name = f"walrasian ({options.phase2}{', refined by newton' * options.refine})"
-    best = None
+    best, notes = None, list(search.notes)
     for attempt in range(options.restarts + 1):
         x = (
             np.exp(rng.uniform(-1, 1, len(market.free)))
@@ -201,8 +191,9 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
             continue
         best = min(best or at, at, key=market.imbalance)
         search.notes[:] = [
+            *notes,
             f"{replies.solves:,} consumers' problems were solved, of which {replies.failures:,} failed. The outer "
-            f"loop restarted {attempt} times."
+            f"loop restarted {attempt} times.",
         ]
         if market.imbalance(at) > _REFINABLE:
             continue
