@@ -57,9 +57,15 @@ class Guess:
         outcome.prices[:] = prices / (prices * self.quantities).sum(axis=1, keepdims=True) * data.spot[:, None]
         self.wealth, spending = self._spending(outcome.prices)  # relative to the average person
         log_values = np.zeros(data.tree.size)
+        # How many times a penalty outweighs the gain from default, by consumer, state and asset.
+        self.harshness = np.ones((len(data.counts), *outcome.delivery_rates.shape) if data.pools.any() else 0)
         for cohort in data.cohorts:
             weights = cohort.counts * self.wealth[cohort.members]
-            log_values += weights @ self._consume(cohort, spending[cohort.members]) / (data.counts @ self.wealth)
+            own = self._consume(cohort, spending[cohort.members])
+            log_values += weights @ own / (data.counts @ self.wealth)
+            if data.pools.any():
+                gain = np.exp(own[:, 1:]) * outcome.prices[1:, data.numeraire] / cohort.probabilities
+                self.harshness[cohort.members] = np.maximum(positive_or(data.penalties / gain[..., None], 1.0), 1)
         if rng is not None:
             log_values += 0.3 * spread * rng.standard_normal(len(log_values))
         if data.first:
@@ -231,7 +237,8 @@ class Guess:
             sales = np.maximum(-outcome.portfolios, 0) + np.minimum(2 * _TRIAL * sizes, data.short_limits / 2)
             outcome.sales[:] = data.separate * sales
         if data.pools.any():
-            outcome.delivery_rates[:, data.pools] = 0.8
+            shares = 0.2 / self.harshness * data.pools
+            outcome.delivery_rates[:] = 1 - shares.mean(axis=0)
             promised = data.returns(outcome.prices, outcome.asset_prices) / outcome.prices[1:, [data.numeraire]]
-            outcome.defaults[:] = (1 - outcome.delivery_rates) * promised * outcome.sales
-            outcome.asset_prices[:, data.pools] *= 0.9
+            outcome.defaults[:] = shares * promised * outcome.sales
+            outcome.asset_prices *= 1 - shares.mean(axis=(0, 1)) / 2

@@ -81,7 +81,9 @@ class Scaling:
         if "bundles" in start:
             sizes["bundles"] = (start["bundles"], 1.0 if cohort.inada else budgets / start["bundles"])
         if "default_share" in start:
-            sizes["default_share"] = (1.0, self.layout.data.returns(self.outcome.prices, self.outcome.asset_prices))
+            harshness = guess.harshness[cohort.members]
+            returns = self.layout.data.returns(self.outcome.prices, self.outcome.asset_prices)
+            sizes["default_share"] = (1 / harshness, returns * harshness)
         if "home_production" in start:
             levels = guess.activity_sizes(cohort)
             sizes["home_production"] = (levels, budgets[:, :1] / levels)
