@@ -1,4 +1,5 @@
 import json
+import os
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from gei_pyomo.cli.main import main
 DATA = Path(__file__).parent / "data"
 ANSWERS = json.loads((DATA / "answers.json").read_text())
 SOLVABLE = [name for name, answers in ANSWERS.items() if answers]
+
+needs_path = pytest.mark.skipif(not os.environ.get("PATH_LIBRARY"), reason="PATH is closed source: set PATH_LIBRARY")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
 settings.load_profile("seeded")
