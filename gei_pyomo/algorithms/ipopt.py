@@ -23,7 +23,7 @@ DEFAULTS = {
     "tol": 1e-11,
     "bound_relax_factor": 0.0,
     "compl_inf_tol": 1e-18,
-    "acceptable_iter": 25,
+    "acceptable_iter": 40,
     "constr_viol_tol": 1e-11,
     "max_iter": 1000,
 }

@@ -12,6 +12,7 @@ from pyomo.mpec import Complementarity, complements
 from gei_pyomo.model.assemble import Condition
 
 _FIRST_SLACK = 0.05
+ERROR_UNIT = 1e-4
 
 
 def _add(conditions: Sequence[Condition], suffix: str, make: Callable[..., Any]) -> list[Any]:
@@ -131,14 +132,16 @@ def equations(model: Any, conditions: Sequence[Condition]) -> None:
 
 
 def least_squares(model: Any, conditions: Sequence[Condition]) -> None:
-    """Half the sum of squared errors of `equations`. Errors are variables, which keeps the Hessian sparse."""
+    """Half the sum of squared errors of `equations`. Errors are variables, which keeps the Hessian sparse.
+
+    They count in small units, or a solver's usual tolerance would stop it short of the certificate's.
+    They start at 0, as a large first gradient would make Ipopt scale the objective down again.
+    """
     squares = []
     for suffix, some, bodies, sizes in _families(model, conditions):
-        starts = [value(body) / size for body, size in zip(bodies, sizes, strict=True)]
-        errors = _variables(model, some, suffix + "_error", starts, [1.0] * len(some))
-        _equations(
-            model, some, suffix, [body - size * e for body, size, e in zip(bodies, sizes, errors, strict=True)], sizes
-        )
+        errors = _variables(model, some, suffix + "_error", [0.0] * len(some), [1.0] * len(some))
+        rows = [body - ERROR_UNIT * size * e for body, size, e in zip(bodies, sizes, errors, strict=True)]
+        _equations(model, some, suffix, rows, sizes)
         squares += [error**2 for error in errors]
     model.squared_error = Objective(expr=quicksum(squares) / 2)
 

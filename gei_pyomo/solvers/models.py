@@ -178,8 +178,8 @@ def _judge_edited(
         / system.scale[: system.count]
     )
     # In these forms the objective holds conditions too, even where the user has put another in its place.
-    objectives = ((model.component("complementarity_gap"), 1.0), (model.component("squared_error"), 0.5))
-    left = max((abs(objective()) ** power for objective, power in objectives if objective is not None), default=0.0)
+    gap, squares = (getattr(model, name, lambda: 0.0) for name in ("complementarity_gap", "squared_error"))
+    left = max(abs(gap()), forms.ERROR_UNIT * squares() ** 0.5)
     error = float(max(errors.max(initial=0), np.nan_to_num(outside).max(initial=0), left))
     if not error <= search.tolerance:
         worst = (

@@ -9,7 +9,8 @@ from typing import Any
 
 from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
 from pyomo.core import TransformationFactory, Var, value
-from pyomo.mpec import Complementarity
+from pyomo.core.expr.relational_expr import RangedExpression
+from pyomo.mpec import Complementarity, complements
 from pyomo.mpec.plugins import mpec4  # noqa: F401 (registers mpec.nl)
 from pyomo.repn.plugins.nl_writer import NLWriter
 
@@ -24,8 +25,20 @@ from gei_pyomo.solvers.models import build_model, origin_of, read_solution
 def pair_for_ampl(model: Any) -> None:
     """Transform complementarity for the `.nl` writer, and start the helper variables that this adds."""
     pairs = list(model.component_data_objects(Complementarity, active=True))
+    # The transformation fails on a variable with two bounds, so the upper one joins its pair afterwards.
+    capped = []
+    for pair in pairs:
+        for ranged, f in (pair._args, pair._args[::-1]):
+            if isinstance(ranged, RangedExpression):
+                lower, body, upper = ranged.args
+                pair.set_value(complements((2 * f if f.is_variable_type() else f) >= 0, body >= lower))
+                capped.append((pair, body, value(upper)))
     if pairs:
         TransformationFactory("mpec.nl").apply_to(model)
+    for pair, body, upper in capped:
+        variable = body if pair.component("v") is None else pair.v
+        variable.setub(upper if variable.ub is None else min(upper, variable.ub))
+        pair.c._complementarity = 3
     for pair in pairs:
         if (helper := pair.component("bv")) is not None:
             body = next(side for side in pair.bc.expr.args if side is not helper)
