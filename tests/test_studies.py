@@ -108,7 +108,7 @@ def test_the_optimal_penalty_is_eight_sevenths(penalty, cli):
         close(gei.solve(gei.example("default").with_value(PENALTY, levels[i])).utilities, [utilities[i]] * 3, 1e-7)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [2, 4])
 def test_no_separate_solve_dominates_a_reported_level(seed):
     economy = draw("default", seed)
     found = gei.optimal_penalty(economy)

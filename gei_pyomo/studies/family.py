@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -22,7 +22,9 @@ from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.readout import readings
 from gei_pyomo.results.certificate import SOLVE_TOLERANCE
 from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import NoEquilibriumFound
 from gei_pyomo.solvers.search import Search
+from gei_pyomo.solvers.solve import solve
 from gei_pyomo.systems.grouped import GroupedSystem
 from gei_pyomo.systems.matrices import Matrix
 
@@ -93,14 +95,23 @@ class Family:
         eq = search.offer(readings(system.layout, system.scaling, member.variables(x[:-1], t)[0], search.tolerance))
         return None if eq is None else Station(x, eq, event)
 
-    def between(self, one: Station, other: Station, share: float, event: str = "") -> Station | None:
-        chord = (other.x - one.x) / np.maximum(1, np.abs(one.x)) ** 2
+    def between(self, one: Station, other: Station, share: float) -> Station | None:
+        x, chord = one.x + share * (other.x - one.x), (other.x - one.x) / np.maximum(1, np.abs(one.x)) ** 2
         # Where the curve is a graph over s, a plane of fixed s is the safer one to correct in.
-        steep = abs(chord[-1]) < 0.02 * np.abs(chord).max()
-        found = self.station(
-            one.x + share * (other.x - one.x), chord if steep else np.eye(1, len(chord), len(chord) - 1)[0]
+        if abs(chord[-1]) < 0.02 * np.abs(chord).max():
+            return self.station(x, chord)
+        return self.station(x, np.eye(1, len(x), len(x) - 1)[0]) or self.solved(
+            float(x[-1]), (one if share < 0.5 else other).equilibrium
         )
-        return None if found is None else replace(found, event=event)
+
+    def solved(self, s: float, start: Equilibrium | None = None) -> Station | None:
+        """By a separate solve, which also copes where the equations leave something free."""
+        try:
+            eq = solve(self.economy_at(s), start=start)
+        except NoEquilibriumFound:
+            return None
+        y = self.locate(eq, s, 1e-20)
+        return None if y is None else Station(np.append(y, s), eq)
 
 
 class Curve:

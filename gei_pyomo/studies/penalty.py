@@ -173,13 +173,9 @@ class _Study:
         found: list[list[Station]] = []
         with progress("following penalties", _PROBES + 1) as advance:
             for s in np.linspace(0, 1, _PROBES + 1).tolist():
-                try:
-                    eq = solve(self.family.economy_at(s))
-                except NoEquilibriumFound:
-                    continue
-                y = self.family.locate(eq, s, 1e-20)
-                probe = Station(np.append([] if y is None else y, s), eq)
-                if not any(self._passes(branch, probe) for branch in found):
+                probe = self.family.solved(s)
+                if probe and not any(self._passes(branch, probe) for branch in found):
+                    eq = probe.equilibrium
                     back = list(walk(self.family, eq, s, -1.0, _POINTS))[:0:-1] if s else []
                     branch = back + (list(walk(self.family, eq, s, 1.0, _POINTS)) or [probe])
                     found.append(self._with_extremes(branch))
