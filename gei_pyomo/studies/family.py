@@ -28,6 +28,8 @@ from gei_pyomo.solvers.solve import solve
 from gei_pyomo.systems.grouped import GroupedSystem
 from gei_pyomo.systems.matrices import Matrix
 
+_CELLS = 32
+
 
 @dataclass
 class Station:
@@ -43,20 +45,45 @@ class Station:
 
 
 class Family:
-    """`economy_at(s)` should change appreciably as s moves by 1. All members share the sizes of the one at `middle`."""
+    """The economy at s is `with_value(value_at(s))`. It should change appreciably as s moves by 1.
 
-    def __init__(self, economy_at: Callable[[float], Economy], middle: float, monitor: Monitor | None = None) -> None:
-        self.economy_at, self.monitor = economy_at, monitor or Monitor()
-        data = stacked(economy_at(middle))
+    All members share the sizes of the one at `middle`.
+    """
+
+    def __init__(
+        self,
+        with_value: Callable[[float], Economy],
+        value_at: Callable[[float], float],
+        middle: float,
+        monitor: Monitor | None = None,
+    ) -> None:
+        self.with_value, self.value_at, self.monitor = with_value, value_at, monitor or Monitor()
+        data = stacked(self.economy_at(middle))
         self.reference = GroupedSystem(Layout(data, Guess(data)))
-        self.member = lru_cache(maxsize=4)(self._member)
+        self.system, self.member, self._ends = (lru_cache(4)(f) for f in (self._system, self._member, self._cell))
 
-    def _member(self, s: float) -> Smoothed | None:
+    def economy_at(self, s: float) -> Economy:
+        return self.with_value(self.value_at(s))
+
+    def _system(self, s: float) -> GroupedSystem | None:
         """None where the economy is not valid, or has other variables than the rest."""
         try:
-            system = self.reference.neighbour(stacked(self.economy_at(s)))
+            return self.reference.neighbour(stacked(self.economy_at(s)))
         except InputError:
             return None
+
+    def _cell(self, cell: int) -> tuple[GroupedSystem, GroupedSystem] | None:
+        one, other = (self.system(k / _CELLS) for k in (cell, cell + 1))
+        return (one, other) if one and other and one.differs_only_in_numbers(other) else None
+
+    def _member(self, s: float) -> Smoothed | None:
+        """A model's parameters are linear in the value, and mixing two systems is far quicker than building one."""
+        cell = int(np.floor(np.clip(np.nan_to_num(s), -2, 2) * _CELLS))
+        if abs(s) < 2 and (ends := self._ends(cell)):
+            low, high = (self.value_at(k / _CELLS) for k in (cell, cell + 1))
+            system = ends[0].towards(ends[1], (self.value_at(s) - low) / (high - low))
+        else:
+            system = self.system(s)
         return None if system is None else Smoothed(system, self.reference.scaling.start, 0.0)
 
     def locate(self, eq: Equilibrium, s: float, t: float) -> Array | None:
@@ -87,8 +114,8 @@ class Family:
         return None
 
     def _certified(self, x: Array, event: str, t: float = EXACT) -> Station | None:
-        member = self.member(float(x[-1]))
-        if member is None or not isinstance(system := member.system, GroupedSystem):
+        member, system = self.member(float(x[-1])), self.system(float(x[-1]))
+        if member is None or system is None:
             return None
         search = Search(system.layout.data.economy, "path following", SOLVE_TOLERANCE)
         search.centres = False
@@ -125,7 +152,7 @@ class Curve:
         if member is None or not np.isfinite((point := member.at(y, self.t)).h).all():
             return None
         slopes = member.slopes(point)
-        for step in (1e-7, -1e-7):
+        for step in (1e-5, -1e-5):
             if neighbour := self.family.member(s + step):
                 return (
                     point.h / slopes.sizes,

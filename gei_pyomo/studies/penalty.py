@@ -129,7 +129,7 @@ class _Study:
         self.ratios = penalties / penalties[0] if penalties[0] else np.ones(len(penalties))
         self.key = f"assets.{economy.assets[self.pools[0]].name}.default_penalty"
         self.harsh, self.mild, self.stakes = self._range()
-        self.family = Family(lambda s: self.at_level(self.level(s)), 0.5)
+        self.family = Family(self.at_level, self.level, 0.5)
 
     def level(self, s: float) -> float:
         return float(self.harsh * (self.mild / self.harsh) ** s)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,6 @@ from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.results.tables import Tables
 from gei_pyomo.solvers.solve import solve
 from gei_pyomo.studies.family import Family
-from gei_pyomo.systems.grouped import GroupedSystem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +88,7 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         economy.with_value(key, value + 3 * _STEP * unit)
     except InputError as error:
         raise InputError(f"{key} cannot move to the {side}: {error}") from None
-    family = Family(lambda s: economy.with_value(key, value + s * unit), _STEP)
+    family = Family(partial(economy.with_value, key), lambda s: value + s * unit, _STEP)
     jumps = np.array([a != b for a, b in zip(_kinds(economy), _kinds(family.economy_at(_STEP)), strict=True)])
     member, y = family.member(0.0), family.locate(eq, 0.0, EXACT)
     kinked = member is None or y is None or at_kink(member, member.at(y, EXACT))
@@ -106,8 +106,9 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         )
     members = {k * _STEP: family.member(s + k * _STEP) for k in range(3)}
     smoothed = {step: member for step, member in members.items() if member is not None}
+    changes = NotApplicable(f"{key}: the model's variables change at this value, so there is no derivative.")
     if y is None or len(smoothed) < 3:
-        raise NotApplicable(f"{key}: the model's variables change at this value, so there is no derivative.")
+        raise changes
     # At a corner without a gradient, only a solve finds the direction from which the corner is reached.
     point = descend(smoothed[0], smoothed[0].at(y, 1e-14), Monitor(), 1e-13)[1]
     y, t = point.y, point.t
@@ -129,9 +130,9 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
 
     def reading(step: float) -> tuple[Outcome, Array]:
         """The reported numbers along the tangent, in steps short enough for a steep one."""
-        member = family.member(s + shorter * step) or smoothed[step]
-        system = member.system
-        assert isinstance(system, GroupedSystem)
+        member, system = family.member(s + shorter * step), family.system(s + shorter * step)
+        if member is None or system is None:
+            raise changes
         outcome = next(
             readings(system.layout, system.scaling, member.variables(y + shorter * step * move, t)[0], 1e-11)
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_BARRIER = 1e-8  # rounds the kinks just enough to steer through them
+_BARRIER = 1e-6  # rounds the kinks just enough to steer through them
 _INSET = 1e-6
 
 
@@ -194,7 +195,7 @@ def trace(
 
     ends = [economy.with_value(key, value) for value in (low, high)]
     # Off the middle, which might be a special value such as an elasticity of 1.
-    family = Family(lambda s: economy.with_value(key, value_at(s)), 0.4871, Monitor(time_limit))
+    family = Family(partial(economy.with_value, key), value_at, 0.4871, Monitor(time_limit))
     eq = solve(ends[0], start=start, time_limit=time_limit)
     stations: list[Station] = []
     with suppress(OutOfTime):

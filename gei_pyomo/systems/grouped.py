@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
@@ -101,7 +102,17 @@ class _Group:
         numbers = self.points[:, n + m :]
         numbers[:, is_mine] = part.numbers[:, template.parameters[is_mine]]
         numbers[:, ~is_mine] = markets.numbers[0, template.parameters[~is_mine] - mine]
+        self._bind()
+
+    def _bind(self) -> None:
         self._bound = self.kernel.bind(self.points) if self.size < 100 else None
+
+    def towards(self, other: _Group, share: float) -> _Group:
+        group, first = copy(self), self.own.shape[1] + len(self.variables)
+        group.points = self.points.copy()
+        group.points[:, first:] += share * (other.points[:, first:] - self.points[:, first:])
+        group._bind()
+        return group
 
     def values(self, z: Array) -> Array:
         points = self._at(z)
@@ -167,11 +178,26 @@ class GroupedSystem(System):
         if not (same and np.array_equal(np.isfinite(layout.flags("lower")), np.isfinite(self.lower))):
             return None
         system = GroupedSystem(layout, self.scaling)
-        pairs = zip(system._groups, self._groups, strict=False)
-        if len(system._groups) == len(self._groups) and all(
-            a.kernel is b.kernel and np.array_equal(a.own, b.own) for a, b in pairs
-        ):
+        if self.differs_only_in_numbers(system):
             system._pattern = self._pattern
+        return system
+
+    def differs_only_in_numbers(self, other: GroupedSystem) -> bool:
+        return len(other._groups) == len(self._groups) and all(
+            a.kernel is b.kernel and np.array_equal(a.own, b.own)
+            for a, b in zip(self._groups, other._groups, strict=True)
+        )
+
+    def towards(self, other: GroupedSystem, share: float) -> System:
+        """The system whose parameters and bounds are that share of the way to the other's. It has no economy."""
+        system = copy(self)
+        system._groups = [a.towards(b, share) for a, b in zip(self._groups, other._groups, strict=True)]
+        with np.errstate(invalid="ignore"):
+            system.lower, system.upper = (
+                np.where(a == b, a, a + share * (b - a))
+                for a, b in ((self.lower, other.lower), (self.upper, other.upper))
+            )
+        del system.layout
         return system
 
     def residual(self, z: Array) -> Array:
@@ -191,7 +217,7 @@ class GroupedSystem(System):
 
     @cached_property
     def _pattern(self) -> tuple[Pattern, list[slice]]:
-        groups, size = self._groups, self.layout.size
+        groups, size = self._groups, len(self.scale)
         ends = np.cumsum([g.size * len(g.kernel.pattern[0]) for g in groups]).tolist()
         slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         rows = np.concatenate([g.spread(g.rows, g.kernel.pattern[0]) for g in groups])
