@@ -27,6 +27,7 @@ from gei_pyomo.solvers.search import Search
 from gei_pyomo.solvers.solve import solve
 from gei_pyomo.systems.grouped import GroupedSystem
 from gei_pyomo.systems.matrices import Matrix
+from gei_pyomo.systems.system import System
 
 _CELLS = 32
 
@@ -60,7 +61,9 @@ class Family:
         self.with_value, self.value_at, self.monitor = with_value, value_at, monitor or Monitor()
         data = stacked(self.economy_at(middle))
         self.reference = GroupedSystem(Layout(data, Guess(data)))
-        self.system, self.member, self._ends = (lru_cache(4)(f) for f in (self._system, self._member, self._cell))
+        self.system = lru_cache(maxsize=4)(self._system)
+        self.member = lru_cache(maxsize=4)(self._member)
+        self._ends = lru_cache(maxsize=4)(self._cell)
 
     def economy_at(self, s: float) -> Economy:
         return self.with_value(self.value_at(s))
@@ -79,6 +82,7 @@ class Family:
     def _member(self, s: float) -> Smoothed | None:
         """A model's parameters are linear in the value, and mixing two systems is far quicker than building one."""
         cell = int(np.floor(np.clip(np.nan_to_num(s), -2, 2) * _CELLS))
+        system: System | None
         if abs(s) < 2 and (ends := self._ends(cell)):
             low, high = (self.value_at(k / _CELLS) for k in (cell, cell + 1))
             system = ends[0].towards(ends[1], (self.value_at(s) - low) / (high - low))
