@@ -64,4 +64,5 @@ class Pricing:
             table[t] = np.column_stack(
                 [prices[t], expected, premium, beta, premium - beta * (chance @ market_return - 1 - rates[t])]
             )
+        table[..., 1:][np.abs(table[..., 1:]) < 1e-12] = 0  # a riskless asset has no premium, not one of rounding
         return table, rates

@@ -72,6 +72,6 @@ def of_equilibrium(eq: Equilibrium) -> list[Section]:
             sections.append(Table("Interest rates, in percent", [trading], ["rate"], 100 * rates[:, None]))
         if (defined := np.isfinite(table).any(axis=(0, 1))).any():
             columns = np.array(["expected return %", "risk premium %", "beta"])[defined].tolist()
-            values = np.round(table * [100, 100, 1], 10)[..., defined]
+            values = (table * [100, 100, 1])[..., defined]
             sections.append(Table("Returns", [trading, assets], columns, values))
     return sections + ["Notes\n" + "\n".join(f"- {note}" for note in eq.notes)] * bool(eq.notes)
