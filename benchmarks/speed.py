@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import json
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -170,6 +172,7 @@ def again(repeats: int) -> None:
 
 
 def startup(repeats: int) -> None:
+    compileall.compile_dir(Path(gei.__file__).parent, quiet=1)  # as pip has done for the libraries
     commands = {
         "help": ["-m", "gei_pyomo", "--help"],
         "environ": ["-c", "import pyomo.environ"],

@@ -22,6 +22,11 @@ def ratio(top: Any, bottom: Any) -> Array:
         return np.where(top == 0, 0.0, np.divide(top, bottom))
 
 
+def summed_over(counts: Array, tables: Array) -> Array:
+    """The weighted sum over the first axis. On small tables, `tensordot` takes five times as long."""
+    return (counts @ tables.reshape(len(counts), -1)).reshape(tables.shape[1:])
+
+
 def positive_or(values: Array, fallback: Any) -> Array:
     """The values where they are positive and finite, and the fallback elsewhere."""
     return np.where(np.isfinite(values) & (values > 0), values, fallback)

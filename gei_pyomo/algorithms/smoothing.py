@@ -57,7 +57,7 @@ class Smoothed:
         self._edge = np.where(np.isfinite(lower), lower, upper)
         self._span = np.where(np.isfinite(lower), 1.0, -1.0) * scale[self.fenced]
         self._crowding = scale[self.fenced] / (upper - lower)  # 0 with one bound; with two, the map is logistic
-        self.weights = np.broadcast_to(weights, len(scale))[self.paired]
+        self.weights = weights[self.paired] if isinstance(weights, np.ndarray) else weights
         self.pull = system.anchored * pull
         self.anchor = self._levels(anchor)
 
@@ -149,4 +149,5 @@ class Smoothed:
         """The usual residual of a complementarity problem, in natural sizes."""
         error, level = f.copy(), (z / self.system.scale)[self.paired]
         error[self.paired] = level - np.clip(level - f[self.paired], self.low, self.high)
-        return float(np.nan_to_num(np.abs(error).max(initial=0), nan=np.inf))
+        largest = float(np.abs(error).max(initial=0))
+        return np.inf if np.isnan(largest) else largest

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio, summed_over
 from gei_pyomo.economy import tastes
 from gei_pyomo.economy.corners import fit_multipliers, nudge
 from gei_pyomo.economy.outcome import Outcome
@@ -29,7 +29,7 @@ class Markets:
         self.returns = data.returns(outcome.prices, outcome.asset_prices)
         signed = data.payoffs.min(initial=0) < 0 or outcome.asset_prices[1:].min(initial=0) < 0
         self.gross_returns = data.gross_returns(outcome.prices, outcome.asset_prices) if signed else self.returns
-        self.quantities = np.maximum(data.supply, np.tensordot(data.counts, outcome.consumption, 1))
+        self.quantities = np.maximum(data.supply, summed_over(data.counts, outcome.consumption))
         self.income = (outcome.prices * self.quantities).sum(axis=1) / data.counts.sum()  # per person
 
 
@@ -60,7 +60,7 @@ class Margins:
         self.consumption = np.maximum(self.outcome.consumption[cohort.members], 0)
         self.spending = np.einsum("hnl,nl->hn", self.consumption, self.prices)
         # What the consumer would spend at each node at their largest share of the economy.
-        self.share = np.nan_to_num(ratio(self.spending, markets.income), posinf=0).max(axis=1, keepdims=True)
+        self.share = positive_or(ratio(self.spending, markets.income), 0.0).max(axis=1, keepdims=True)
         self.scale = self.share * markets.income
         self.kept_utility = np.zeros(self.consumption.shape) if cohort.retention is not None else None
         with np.errstate(all="ignore"):

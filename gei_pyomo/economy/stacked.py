@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gei_pyomo.arrays import Array
+from gei_pyomo.arrays import Array, summed_over
 from gei_pyomo.economy import formula, limits
 from gei_pyomo.economy.agents import Consumer
 from gei_pyomo.economy.formula import Symbol
@@ -80,7 +80,7 @@ class Stacked:
     @cached_property
     def supply(self) -> Array:
         """Endowments and dividends, by node and good."""
-        supply = np.tensordot(self.counts, self.endowments, 1)
+        supply = summed_over(self.counts, self.endowments)
         if self.holdings.any():
             supply[1:] += np.einsum("sj,sjl->sl", self.asset_supply[self.tree.origin], self.payoffs)
         return supply
@@ -88,7 +88,8 @@ class Stacked:
     def returns(self, prices: Array, asset_prices: Array, payoffs: Array | None = None) -> Array:
         """What a unit bought at the parent is worth, payoff plus resale, by state and asset."""
         values = np.einsum("sjl,sl->sj", self.payoffs if payoffs is None else payoffs, prices[1:])
-        values[self.tree.trading[1:] - 1] += asset_prices[1:] * self.long_lived
+        if len(asset_prices) > 1:
+            values[self.tree.trading[1:] - 1] += asset_prices[1:] * self.long_lived
         return values
 
     def gross_returns(self, prices: Array, asset_prices: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,9 @@ class Part:
     ) -> None:
         self.kind, self.source, self.size = kind, source, size
         self.unknowns = [u for u in unknowns if u.count]
+        self._starts = list(accumulate((u.count for u in self.unknowns), initial=0))
         self.knowns = [k for k in knowns if k.values.size and (k.mask is None or k.mask.any())]
-        self.width = sum(u.count for u in self.unknowns)
+        self.width = self._starts[-1]
         self.index = np.zeros((size, 0), dtype=int)  # where each member's variables stand in the system
         self._key = key
 
@@ -89,11 +91,8 @@ class Part:
 
     def columns(self) -> Iterator[tuple[Unknown, Array]]:
         """Each family of variables, with its places in the system by member."""
-        start = 0
-        for unknown in self.unknowns:
-            stop = start + unknown.count
+        for unknown, (start, stop) in zip(self.unknowns, pairwise(self._starts), strict=True):
             yield unknown, self.index[:, start:stop]
-            start = stop
 
     def changed(self, block: Any, member: int) -> Iterator[tuple[str, tuple[Any, ...], float]]:
         """The name, index and value of each parameter that no longer has its first value."""

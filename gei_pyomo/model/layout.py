@@ -84,7 +84,8 @@ class Layout:
             values = np.empty(self.size, dtype=float if name in ("lower", "upper") else bool)
             for part in self.parts:
                 for unknown, columns in part.columns():
-                    values[columns] = unknown.spread(getattr(unknown, name))
+                    flag = getattr(unknown, name)
+                    values[columns] = unknown.spread(flag) if isinstance(flag, np.ndarray) else flag
             self._flags[name] = frozen(values)
         return self._flags[name]
 

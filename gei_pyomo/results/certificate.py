@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gei_pyomo.arrays import Array, ratio
+from gei_pyomo.arrays import Array, ratio, summed_over
 from gei_pyomo.economy import tastes
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
@@ -82,7 +82,7 @@ def certify(data: Stacked, outcome: Outcome, tolerance: float, utilities: Array 
         consumers.check_budgets(ledger, margins, *flows)
         consumers.check_choices(ledger, margins)
         for total, flow in zip(totals, flows, strict=True):
-            total += np.tensordot(margins.cohort.counts, flow, 1) if flow.any() else 0
+            total += summed_over(margins.cohort.counts, flow) if flow.any() else 0
     clearing.check_goods(ledger, markets, *totals)
     if economy.assets:
         clearing.check_assets(ledger, markets)

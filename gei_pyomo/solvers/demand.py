@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gei_pyomo.algorithms.run import Monitor
-from gei_pyomo.arrays import Array
+from gei_pyomo.arrays import Array, summed_over
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
@@ -77,7 +77,7 @@ class DemandFunction:
                         cohort.consumers,
                         data.economy.nodes,
                     )
-                excess += np.tensordot(cohort.counts, gained - used, 1)
+                excess += summed_over(cohort.counts, gained - used)
             if ledger.passed:
                 return outcome, excess[data.first :]
         where = self.replies.failed if z is None else next(iter(ledger.places.values()))
@@ -109,7 +109,7 @@ def demand(economy: Economy, prices: Any, asset_prices: Any = None, *, solver: A
         home_production=frames.activity_levels(economy, outcome.home_production),
         excess_supply=frames.table(economy, excess, "node", "good"),
         net_asset_demand=frames.table(
-            economy, np.tensordot(data.counts, outcome.portfolios, 1) - data.asset_supply, "trading", "asset"
+            economy, summed_over(data.counts, outcome.portfolios) - data.asset_supply, "trading", "asset"
         ),
     )
 

@@ -61,6 +61,10 @@ class Pattern:
         return coo_array((np.broadcast_to(0.0, len(self.rows)), (self.rows, self.columns)), self.shape)
 
     @cached_property
+    def transposed(self) -> Any:
+        return self.coordinates.T
+
+    @cached_property
     def core(self) -> tuple[Array, Array, Array]:
         """The unknowns outside all batches, every unknown's place among them, and their entries."""
         inside = np.ones(max(self.shape), dtype=bool)
@@ -88,13 +92,11 @@ class Sparse:
         )
 
     def _product(self, values: Array, vector: Array, diagonal: Array, transposed: bool = False) -> Array:
-        matrix = copy(self.pattern.coordinates)  # a new one would check all its indices again
+        # A new sparse matrix would check all its indices again.
+        matrix = copy(self.pattern.transposed if transposed else self.pattern.coordinates)
         matrix.data = values
-        result: Array = (
-            self.columns * ((self.rows * vector) @ matrix)
-            if transposed
-            else self.rows * (matrix @ (self.columns * vector))
-        )
+        before, after = (self.rows, self.columns) if transposed else (self.columns, self.rows)
+        result: Array = after * (matrix @ (before * vector))
         result[: len(diagonal)] += diagonal * vector[: len(diagonal)]
         return result
 
@@ -139,7 +141,7 @@ class Sparse:
         return Sparse(Pattern(p.shape, p.rows, p.columns, []), self.values, self.diagonal, self.rows, self.columns)
 
     def _core(self) -> Any:
-        """The entries outside all batches, as a matrix over the core's unknowns."""
+        """The entries outside all batches, as a matrix over the core's unknowns. With batches, a small one is dense."""
         from scipy.sparse import coo_array
 
         pattern = self.pattern
@@ -148,7 +150,10 @@ class Sparse:
         diagonal = unknowns[unknowns < len(self.diagonal)]
         values = np.append(self.values[entries] * self.rows[rows] * self.columns[columns], self.diagonal[diagonal])
         places = (place[np.append(rows, diagonal)], place[np.append(columns, diagonal)])
-        return coo_array((values, places), (len(unknowns),) * 2 if pattern.batches else pattern.shape)
+        shape = (len(unknowns), len(unknowns)) if pattern.batches else pattern.shape
+        if pattern.batches and len(unknowns) <= DENSE:
+            return Pattern(shape, *places, []).matrix(values).dense()
+        return coo_array((values, places), shape)
 
     def _entries(self, batch: Batch, members: slice) -> Array:
         return self.values[batch.entries].reshape(len(batch.own), -1)[members]
@@ -262,7 +267,8 @@ def _solve_core(core: Any, damping: Array | None, updates: list[tuple[Array, Arr
     from scipy import sparse
 
     if max(core.shape) <= DENSE or core.nnz + sum(block.size for _, block in updates) > 0.1 * len(rhs) ** 2:
-        matrix = core.toarray() if damping is None else augment(core.toarray(), damping)
+        matrix = core if isinstance(core, np.ndarray) else core.toarray()
+        matrix = matrix if damping is None else augment(matrix, damping)
         for at, block in updates:
             matrix[np.ix_(at, at)] += block
         return Dense(matrix).solve(rhs)

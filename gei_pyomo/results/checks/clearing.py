@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio, summed_over
 from gei_pyomo.economy.margins import Markets
 from gei_pyomo.results import frames
 from gei_pyomo.results.checks.ledger import Ledger
@@ -67,7 +67,7 @@ def check_assets(ledger: Ledger, markets: Markets) -> None:
     data, outcome = markets.data, markets.outcome
     economy, sizes = data.economy, position_sizes(markets)
     trading = frames.labels(economy, "trading")
-    excess = np.tensordot(data.counts, outcome.portfolios, 1) - data.asset_supply
+    excess = summed_over(data.counts, outcome.portfolios) - data.asset_supply
     ledger.add(
         "market_clearing",
         np.abs(excess) / (sizes * data.counts.sum()),

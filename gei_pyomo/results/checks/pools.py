@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.arrays import Array, positive_or, ratio
+from gei_pyomo.arrays import Array, positive_or, ratio, summed_over
 from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.results.checks.clearing import position_sizes
 from gei_pyomo.results.checks.ledger import Ledger
@@ -26,7 +26,7 @@ def check_pools(ledger: Ledger, markets: Markets, cohorts: list[Margins]) -> Non
         ledger.add("bounds", ratio(np.maximum(-np.minimum(unpaid[members], delivered), 0), scale), place, people, *axes)
         room = ratio(np.maximum(np.where(gain > 0, delivered, unpaid[members]), 0), scale)
         ledger.add("optimality", np.minimum(np.abs(gain), room), place, people, *axes)
-    promised, shortfall = (np.tensordot(data.counts, table, 1) for table in (owed, unpaid))
+    promised, shortfall = (summed_over(data.counts, table) for table in (owed, unpaid))
     place = "the delivery rate at {} of {}"
     ledger.add("bounds", np.maximum(np.maximum(-rates, rates - 1), np.abs(rates - 1) * ~data.pools), place, *axes)
     traded = data.counts @ outcome.sales[:, 0] > 10 * ledger.tolerance * data.counts.sum() * position_sizes(markets)[0]
