@@ -203,7 +203,8 @@ class Cohort:
         self.counts = data.counts[members]
         self.discounts = np.array([c.discount for c in people])
         self.beliefs = None if first.beliefs is None else np.array([c.beliefs for c in people])
-        self.wanted = np.isin(economy.goods, goods_of(first, economy.goods))
+        chosen = set(goods_of(first, economy.goods))
+        self.wanted = np.array([good in chosen for good in economy.goods])
         self.enjoys_kept = np.zeros(data.goods, dtype=bool)
         if self.kind == "formula":
             self.formula = formula.parse(first.utility)
