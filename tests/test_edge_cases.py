@@ -1,9 +1,12 @@
 """Ordinary corners, each against a value worked out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gei_pyomo as gei
+from benchmarks.families import draw
 from gei_pyomo import CES, Activity, Asset, CobbDouglas, Consumer, Economy, Firm, Leontief, Linear
 from tests.conftest import close
 
@@ -205,3 +208,14 @@ def test_combinations_without_a_model_say_what_to_use():
         solve((1, {}), states=2, firms=[Firm("f", activity=[1, -1])])
     with pytest.raises(gei.NotApplicable, match="short_limit"):
         solve((1, {}), states=["a", "b"], parents=["today", "a"], assets=[Asset("pool", 1, default_penalty=1)])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_a_harsh_penalty_gives_the_equilibrium_without_default(seed):
+    economy = draw("default", seed)
+    harsh, plain = (
+        gei.solve(economy.replace(assets=[replace(asset, default_penalty=penalty) for asset in economy.assets]))
+        for penalty in (1e4, None)
+    )
+    close(harsh.consumption, plain.consumption)
+    close(harsh.delivery_rates, np.ones(harsh.delivery_rates.shape))

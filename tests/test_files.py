@@ -62,6 +62,11 @@ def test_saved_forms(load, kind, form):
     assert ["Windows-1252" in str(warning.message) for warning in said] == [True] * (form == "Windows code page")
 
 
+def test_damaged_utf_8_is_refused(load):
+    with pytest.raises(gei.InputError, match="line 6 is not text"):
+        load(TOML.encode().replace(b"Zo", b"Zo\xe9"))
+
+
 def test_other_letter_case(load):
     typed = TOML.replace("goods", "Goods").replace("[[consumers", "[[CONSUMERS").replace('kind = "ces"', 'Kind = "CES"')
     assert load(typed.replace('"blé" = 1', '"BLÉ" = 1')) == load()

@@ -1,6 +1,11 @@
 """The papers' economies, against answers from a separate solver."""
 
 import json
+import signal
+import subprocess
+import sys
+from functools import partial
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -153,3 +158,15 @@ def test_every_solver_takes_a_start(solver):
             [1, price],
             1e-7,
         )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_verbose_shows_the_stages_and_ctrl_c_stops_them():
+    command = [sys.executable, "-m", "gei_pyomo", "solve", "schmedders-bad-prices", "-v", "-o", "restarts=100000"]
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits an ignored Ctrl-C
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        stages = [line.strip() for line in takewhile(lambda line: "restart 1" not in line, process.stderr)]
+        process.send_signal(signal.SIGINT)
+        rest = process.communicate(timeout=60)[1]
+    assert [stage for stage in stages if stage.isalpha()] == ["newton", "path", "barrier"]
+    assert (process.returncode, rest.splitlines()[-1]) == (130, "Interrupted.")

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import gei_pyomo as gei
-from gei_pyomo.studies import sweep as module
+from gei_pyomo.studies import points as module
 from tests.conftest import close
 
 KEY = "consumers.farmer.discount"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -50,7 +51,7 @@ def name(value: object, where: str) -> str:
     if not isinstance(value, str) or not (text := tidy(value)):
         raise InputError(f"{where}: expected a name, got {brief(value)}.")
     limits.require(len(text), limits.NAME_LENGTH, f"{where}: the length of this name")
-    if not text.replace("\xa0", " ").isprintable():
+    if not re.sub("[\xa0\u200c\u200d]", " ", text).isprintable():  # some scripts need the two joiners
         raise InputError(f"{where}: the name {brief(text)} holds a line break or control character.")
     return text
 

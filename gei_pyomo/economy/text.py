@@ -51,7 +51,8 @@ def _decode(raw: bytearray, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
     try:
-        text = raw.decode("cp1252") if encoding == "utf-8" else None
+        # Accents that are valid UTF-8 show a damaged file, and not one in another encoding.
+        text = raw.decode("cp1252") if encoding == "utf-8" and raw.decode(errors="ignore").isascii() else None
     except UnicodeDecodeError:
         text = None
     if text is None:

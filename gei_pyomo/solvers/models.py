@@ -27,7 +27,8 @@ from gei_pyomo.model.scaling import Scaling
 from gei_pyomo.results.certificate import CHECK_TOLERANCE, Certificate
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.results.failure import Diagnosis
-from gei_pyomo.solvers.search import Search, require_economy, start_outcome
+from gei_pyomo.solvers.search import Search, require_economy
+from gei_pyomo.solvers.starts import start_outcome
 from gei_pyomo.systems.general import GeneralSystem
 
 

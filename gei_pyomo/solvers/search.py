@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,9 +16,7 @@ from gei_pyomo.economy import scalars
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked, stacked
-from gei_pyomo.economy.text import read_json
 from gei_pyomo.errors import InputError, brief
-from gei_pyomo.model.arrow import from_arrow
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.point import decode
@@ -30,6 +26,7 @@ from gei_pyomo.results.certificate import Certificate, certify
 from gei_pyomo.results.equilibrium import Equilibrium
 from gei_pyomo.results.failure import Diagnosis, Miss, NoEquilibriumFound, diagnose_failure
 from gei_pyomo.solvers.centring import centre, may_be_indifferent
+from gei_pyomo.solvers.starts import start_outcome
 from gei_pyomo.systems.grouped import GroupedSystem
 
 _ITERATES = 2000  # numbers per iterate, past which the history keeps only errors
@@ -47,53 +44,6 @@ def checked_tolerance(tolerance: object) -> float:
     if not 1e-14 <= (value := scalars.positive(tolerance, "tolerance")) <= 1e-2:
         raise InputError(f"tolerance: expected a number from 1e-14 to 1e-2, got {value:g}.")
     return value
-
-
-def _shape(data: Stacked) -> tuple[Any, ...]:
-    economy = data.economy
-    return (
-        data.first,
-        data.endowments.shape,
-        data.outstanding.shape,
-        len(economy.firms),
-        len(economy.shared_constraints),
-        max(c.flows.shape[1] for c in data.cohorts),
-    )
-
-
-def start_outcome(data: Stacked, start: Any) -> Outcome:
-    """A user's start: an equilibrium, a result file, or some of its tables. The rest is guessed."""
-    if isinstance(start, Equilibrium):
-        if _shape(stacked(start.economy)) == _shape(data):
-            return start._outcome
-        raise InputError("start: that equilibrium is of an economy with other goods, nodes, agents or assets.")
-    if isinstance(start, str) and not start.lower().endswith(".json"):
-        raise InputError(f"start: expected an equilibrium, a result file or a dict of its tables, got {brief(start)}.")
-    try:
-        given = resultfile.standard_keys(read_json(Path(start)) if isinstance(start, str | Path) else start)
-        if not any(key in given for key in ("prices", "asset_prices")):
-            raise InputError("needs 'prices' or 'asset_prices'.")
-        given = {key: _aligned(data.economy, key, value) for key, value in given.items()}
-        prices = resultfile.read_tables(data, given, Outcome.empty(data), partial=True).prices
-        if "prices" in given and (prices.min() < 0 or not prices[data.spot].any(axis=1).all()):
-            raise InputError("prices: must not be negative, or all 0 at a node.")
-        guess = normalized(data, Guess(data, prices=prices if "prices" in given else None).outcome)
-        if "prices" in given:
-            guess = guess.in_units(
-                data, np.where(data.spot, guess.prices.sum(axis=1) / np.maximum(prices.sum(axis=1), 1e-300), 1)
-            )
-        return resultfile.read_tables(data, given, guess, partial=True)
-    except InputError as error:
-        raise InputError(f"start: {error}") from None
-
-
-def _aligned(economy: Economy, key: str, table: Any) -> Any:
-    """A labelled table in the economy's order."""
-    if key not in frames.AXES or not hasattr(table, "reindex") or table.index.dtype.kind in "iu":
-        return table
-    axes = frames.AXES[key]
-    like = frames.table(economy, np.zeros([len(frames.labels(economy, axis)) for axis in axes]), *axes)
-    return table.reindex_like(like) if table.ndim == 2 else table.reindex(like.columns)
 
 
 class Search:
@@ -217,36 +167,3 @@ class Search:
             f"{self.monitor.stage or 'set-up'!r}. Raise `time_limit`."
         )
         return self.failure(Diagnosis("time_limit", message))
-
-
-class NotSpanned(Exception):
-    """The Arrow economy was solved, and at its prices the real assets cannot make its transfers."""
-
-
-class ArrowSearch(Search):
-    """Solves a stand-in with Arrow securities, and hands each point on to the real economy's search."""
-
-    def __init__(self, real: Search, economy: Economy) -> None:
-        super().__init__(economy, real.name, real.tolerance, verbose=real.verbose)
-        self.real, self.monitor = real, real.monitor
-        self.notes.append(
-            "The assets span all states, so the model was solved with Arrow securities, and the portfolios were then "
-            "derived."
-        )
-
-    def begin(self, stage: str) -> None:
-        super().begin(f"{stage}, with Arrow securities")
-
-    def watch(self, layout: Layout) -> None:
-        """The stand-in's portfolios would mean nothing in the real economy's history."""
-
-    def offer(self, outcomes: Iterable[Outcome]) -> Equilibrium | None:
-        solved = super().offer(outcomes)
-        if solved is None:
-            return None
-        self.real.centres = False
-        found = self.real.offer([from_arrow(self.real.data, self.data, solved._outcome)])
-        self.real.centres = True
-        if found is None:
-            raise NotSpanned
-        return replace(found, solver=self.name, _notes=tuple(self.notes))

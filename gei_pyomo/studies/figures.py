@@ -85,11 +85,13 @@ def of_penalties(traces: Sequence[Trace], intervals: Sequence[tuple[float, float
     economy, data = traces[0].equilibria[0].economy, traces[0].equilibria[0]._data
     pools = {economy.assets[j].name: j for j in np.flatnonzero(data.pools)}
 
+    most = np.max([eq._outcome.sales.max(axis=(0, 1)) for trace in traces for eq in trace.equilibria], axis=0)
+
     def along(read: Any) -> Array:
         return np.array([v for trace in traces for v in (*map(read, trace.equilibria), np.nan)])
 
     def rate(eq: Equilibrium, s: int, j: int) -> float:
-        return float(eq._outcome.delivery_rates[s, j]) if eq._outcome.sales[..., j].any() else np.nan
+        return float(eq._outcome.delivery_rates[s, j]) if eq._outcome.sales[..., j].max() > 1e-6 * most[j] else np.nan
 
     x = np.concatenate([(*trace.values, np.nan) for trace in traces])
     figure, axes = panels(3, 1, sharex=True)
@@ -165,13 +167,14 @@ def of_equilibria(equilibria: Sequence[Equilibrium]) -> Figure:
     axis.axhline(0, color="0.4", linewidth=0.8)
     axis.plot(grid[:, good], excess)
     axis.plot(found, 0 * found, "o", color="C3")
-    for price, label in zip(found, labels, strict=True):
+    for price, label, eq in zip(found, labels, equilibria, strict=True):
+        side = eq.index or 1  # the curve falls through an equilibrium of index +1, which leaves room on its right
         axis.annotate(
             f"{price:.4g}\n{label}",
             (price, 0),
-            xytext=(0, 9),
+            xytext=(4 * side, 6),
             textcoords="offset points",
-            ha="center",
+            ha="left" if side > 0 else "right",
             fontsize="small",
         )
     between = np.abs(excess[(grid[:, good] >= found.min()) & (grid[:, good] <= found.max())])

@@ -2,145 +2,30 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
-from dataclasses import dataclass
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
-from gei_pyomo.economy import keys, limits
 from gei_pyomo.economy.economy import Economy
-from gei_pyomo.economy.tables import numbers
 from gei_pyomo.economy.text import PathLike, check_output, write_text
-from gei_pyomo.errors import GeiError, InputError, NotApplicable, brief
-from gei_pyomo.results import resultfile
-from gei_pyomo.results.failure import NoEquilibriumFound
+from gei_pyomo.errors import GeiError, InputError
 from gei_pyomo.solvers.progress import progress
-from gei_pyomo.solvers.search import require_economy
-from gei_pyomo.solvers.solve import solve
 from gei_pyomo.studies.journal import Journal
-from gei_pyomo.studies.rows import csv_text, numbers_of
+from gei_pyomo.studies.points import Entry, Point, failed, fingerprint, from_list, on_grid, solve_point
+from gei_pyomo.studies.rows import csv_text
 from gei_pyomo.studies.workers import workers
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_CHAIN = 8  # points that warm-start one another. It is fixed, so the table does not depend on the workers.
-_WARM = 200_000  # numbers, past which a solution is not handed on
 _TRIES = 3
-
-Entry = dict[str, Any]  # a point's "row", and the "start" that it hands to the next
-
-
-@dataclass
-class _Point:
-    economy: Economy
-    values: dict[str, float]
-    label: dict[str, Any]
-    follows: bool  # whether it starts from the point before it
-
-
-def _failed(point: _Point, status: str, cause: str, message: str, **about: Any) -> Entry:
-    row = {
-        "status": status,
-        "solver": about.get("solver", ""),
-        "iterations": about.get("iterations", 0),
-        "error": math.nan,
-    }
-    return {"row": point.label | row | {"cause": cause, "message": message}, "start": None}
-
-
-def _solve_point(point: _Point, start: Any, settings: dict[str, Any]) -> Entry:
-    try:
-        economy = (
-            point.economy.replace(**keys.all_changes(point.economy, point.values)) if point.values else point.economy
-        )
-    except InputError as error:
-        return _failed(point, "invalid", "bad_input", str(error))
-    try:
-        try:
-            eq = solve(economy, start=start, **settings)
-        except NoEquilibriumFound as failure:
-            if start is None or settings["solver"] == "auto" or failure.diagnosis.cause == "time_limit":
-                raise
-            eq = solve(economy, **settings)
-    except NoEquilibriumFound as failure:
-        return _failed(point, "not_found", failure.diagnosis.cause, failure.diagnosis.message, **failure._about)
-    except NotApplicable as error:
-        return _failed(point, "invalid", "not_applicable", str(error))
-    row = {
-        "status": "equilibrium",
-        "solver": eq.solver,
-        "iterations": eq.iterations,
-        "error": max(eq.certificate.errors.values()),
-    }
-    small = eq._outcome.consumption.size + eq._outcome.portfolios.size <= _WARM
-    return {
-        "row": point.label | row | {"cause": "", "message": ""} | numbers_of(eq),
-        "start": resultfile.write_tables(eq._data, eq._outcome) if small else None,
-    }
-
-
-def _grid(economy: Economy, vary: Any) -> list[_Point]:
-    if not isinstance(vary, Mapping) or not vary:
-        raise InputError(
-            f'vary: expected dotted keys and values, as in {{"assets.bond.short_limit": [1, 2]}}, got {brief(vary)}.'
-        )
-    axes = {
-        key: numbers(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values], key)
-        .ravel()
-        .tolist()
-        for key, values in vary.items()
-    }
-    for key, values in axes.items():
-        if not values:
-            raise InputError(f"{key}: give at least one value.")
-    keys.require_separate(economy, list(axes))
-    limits.require(math.prod(map(len, axes.values())), limits.SWEEP_POINTS, "the number of points in the sweep")
-    row = len(list(axes.values())[-1])
-    combinations = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
-    return [_Point(economy, values, values, bool(i % row % _CHAIN)) for i, values in enumerate(combinations)]
-
-
-def _listed(economies: Any, vary: Any) -> list[_Point]:
-    if vary is not None or isinstance(economies, str) or not isinstance(economies, Iterable):
-        raise InputError("Expected one economy with `vary`, or a list of economies without it.")
-    points, before = [], None
-    for i, economy in enumerate(economies):
-        data = require_economy(economy)
-        shape = (
-            resultfile.labels(economy),
-            resultfile.tables_in_use(data),
-            economy.parents,
-            data.first,
-            [len(c.activities) for c in economy.consumers],
-        )
-        points.append(
-            _Point(economy, {}, {"economy": economy.name or f"economy {i + 1}"}, bool(i % _CHAIN) and shape == before)
-        )
-        before = shape
-    if not points:
-        raise InputError("The list of economies is empty.")
-    return points
-
-
-def _fingerprint(points: Sequence[_Point], settings: dict[str, Any]) -> str:
-    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=lambda item: type(item).__name__).encode())
-    for i, point in enumerate(points):
-        if not i or point.economy is not points[i - 1].economy:
-            digest.update(json.dumps(point.economy.to_dict()).encode())
-        digest.update(json.dumps(point.values).encode())
-    return digest.hexdigest()
 
 
 def _run(
-    points: Sequence[_Point],
+    points: Sequence[Point],
     done: dict[int, Entry],
     settings: dict[str, Any],
     executor: Executor,
@@ -157,7 +42,7 @@ def _run(
                 i = ready.popleft()
                 flying[
                     executor.submit(
-                        _solve_point, points[i], done[i - 1]["start"] if points[i].follows else None, settings
+                        solve_point, points[i], done[i - 1]["start"] if points[i].follows else None, settings
                     )
                 ] = i
             for future in wait(flying, return_when=FIRST_COMPLETED).done:
@@ -173,7 +58,7 @@ def _run(
                         continue
                     finish(
                         i,
-                        _failed(
+                        failed(
                             points[i],
                             "not_found",
                             "worker_died",
@@ -209,13 +94,13 @@ def sweep(
     """
     import pandas as pd
 
-    points = _grid(economies, vary) if isinstance(economies, Economy) else _listed(economies, vary)
+    points = on_grid(economies, vary) if isinstance(economies, Economy) else from_list(economies, vary)
     settings = {"solver": solver, "options": dict(options or {}), "tolerance": tolerance, "time_limit": time_limit}
     inputs = list({path for point in points for path in point.economy.files})
     target = None if out is None else check_output(out, inputs)
     if target is not None and target.suffix.lower() != ".csv":
         raise InputError(f"{target}: the name of a sweep's table must end in .csv.")
-    journal = None if target is None else Journal(target, _fingerprint(points, settings))
+    journal = None if target is None else Journal(target, fingerprint(points, settings))
     done, due, finished = dict(journal.entries) if journal else {}, 0.0, False
 
     def write() -> None:

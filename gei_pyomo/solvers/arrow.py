@@ -1,0 +1,46 @@
+"""The search on a stand-in economy with Arrow securities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.outcome import Outcome
+from gei_pyomo.model.arrow import from_arrow
+from gei_pyomo.model.layout import Layout
+from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.search import Search
+
+
+class NotSpanned(Exception):
+    """The Arrow economy was solved, and at its prices the real assets cannot make its transfers."""
+
+
+class ArrowSearch(Search):
+    """Solves a stand-in with Arrow securities, and hands each point on to the real economy's search."""
+
+    def __init__(self, real: Search, economy: Economy) -> None:
+        super().__init__(economy, real.name, real.tolerance, verbose=real.verbose)
+        self.real, self.monitor = real, real.monitor
+        self.notes.append(
+            "The assets span all states, so the model was solved with Arrow securities, and the portfolios were then "
+            "derived."
+        )
+
+    def begin(self, stage: str) -> None:
+        super().begin(f"{stage}, with Arrow securities")
+
+    def watch(self, layout: Layout) -> None:
+        """The stand-in's portfolios would mean nothing in the real economy's history."""
+
+    def offer(self, outcomes: Iterable[Outcome]) -> Equilibrium | None:
+        solved = super().offer(outcomes)
+        if solved is None:
+            return None
+        self.real.centres = False
+        found = self.real.offer([from_arrow(self.real.data, self.data, solved._outcome)])
+        self.real.centres = True
+        if found is None:
+            raise NotSpanned
+        return replace(found, solver=self.name, _notes=tuple(self.notes))

@@ -1,0 +1,127 @@
+"""The points of a sweep: listing them, and solving one into a row."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from gei_pyomo.economy import keys, limits
+from gei_pyomo.economy.economy import Economy
+from gei_pyomo.economy.tables import numbers
+from gei_pyomo.errors import InputError, NotApplicable, brief
+from gei_pyomo.results import resultfile
+from gei_pyomo.results.failure import NoEquilibriumFound
+from gei_pyomo.solvers.search import require_economy
+from gei_pyomo.solvers.solve import solve
+from gei_pyomo.studies.rows import numbers_of
+
+_CHAIN = 8  # points that warm-start one another. It is fixed, so the table does not depend on the workers.
+_WARM = 200_000  # numbers, past which a solution is not handed on
+
+Entry = dict[str, Any]  # a point's "row", and the "start" that it hands to the next
+
+
+@dataclass
+class Point:
+    economy: Economy
+    values: dict[str, float]
+    label: dict[str, Any]
+    follows: bool  # whether it starts from the point before it
+
+
+def failed(point: Point, status: str, cause: str, message: str, **about: Any) -> Entry:
+    row = {
+        "status": status,
+        "solver": about.get("solver", ""),
+        "iterations": about.get("iterations", 0),
+        "error": math.nan,
+    }
+    return {"row": point.label | row | {"cause": cause, "message": message}, "start": None}
+
+
+def solve_point(point: Point, start: Any, settings: dict[str, Any]) -> Entry:
+    try:
+        economy = (
+            point.economy.replace(**keys.all_changes(point.economy, point.values)) if point.values else point.economy
+        )
+    except InputError as error:
+        return failed(point, "invalid", "bad_input", str(error))
+    try:
+        try:
+            eq = solve(economy, start=start, **settings)
+        except NoEquilibriumFound as failure:
+            if start is None or settings["solver"] == "auto" or failure.diagnosis.cause == "time_limit":
+                raise
+            eq = solve(economy, **settings)
+    except NoEquilibriumFound as failure:
+        return failed(point, "not_found", failure.diagnosis.cause, failure.diagnosis.message, **failure._about)
+    except NotApplicable as error:
+        return failed(point, "invalid", "not_applicable", str(error))
+    row = {
+        "status": "equilibrium",
+        "solver": eq.solver,
+        "iterations": eq.iterations,
+        "error": max(eq.certificate.errors.values()),
+    }
+    small = eq._outcome.consumption.size + eq._outcome.portfolios.size <= _WARM
+    return {
+        "row": point.label | row | {"cause": "", "message": ""} | numbers_of(eq),
+        "start": resultfile.write_tables(eq._data, eq._outcome) if small else None,
+    }
+
+
+def on_grid(economy: Economy, vary: Any) -> list[Point]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError(
+            f'vary: expected dotted keys and values, as in {{"assets.bond.short_limit": [1, 2]}}, got {brief(vary)}.'
+        )
+    axes = {
+        key: numbers(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values], key)
+        .ravel()
+        .tolist()
+        for key, values in vary.items()
+    }
+    for key, values in axes.items():
+        if not values:
+            raise InputError(f"{key}: give at least one value.")
+    keys.require_separate(economy, list(axes))
+    limits.require(math.prod(map(len, axes.values())), limits.SWEEP_POINTS, "the number of points in the sweep")
+    row = len(list(axes.values())[-1])
+    combinations = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
+    return [Point(economy, values, values, bool(i % row % _CHAIN)) for i, values in enumerate(combinations)]
+
+
+def from_list(economies: Any, vary: Any) -> list[Point]:
+    if vary is not None or isinstance(economies, str) or not isinstance(economies, Iterable):
+        raise InputError("Expected one economy with `vary`, or a list of economies without it.")
+    points, before = [], None
+    for i, economy in enumerate(economies):
+        data = require_economy(economy)
+        shape = (
+            resultfile.labels(economy),
+            resultfile.tables_in_use(data),
+            economy.parents,
+            data.first,
+            [len(c.activities) for c in economy.consumers],
+        )
+        points.append(
+            Point(economy, {}, {"economy": economy.name or f"economy {i + 1}"}, bool(i % _CHAIN) and shape == before)
+        )
+        before = shape
+    if not points:
+        raise InputError("The list of economies is empty.")
+    return points
+
+
+def fingerprint(points: Sequence[Point], settings: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=lambda item: type(item).__name__).encode())
+    for i, point in enumerate(points):
+        if not i or point.economy is not points[i - 1].economy:
+            digest.update(json.dumps(point.economy.to_dict()).encode())
+        digest.update(json.dumps(point.values).encode())
+    return digest.hexdigest()
