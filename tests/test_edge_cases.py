@@ -219,3 +219,28 @@ def test_a_harsh_penalty_gives_the_equilibrium_without_default(seed):
     )
     close(harsh.consumption, plain.consumption)
     close(harsh.delivery_rates, np.ones(harsh.delivery_rates.shape))
+
+
+@pytest.mark.parametrize("solver", ["auto", "barrier", "ipopt"])
+def test_with_no_borrowing_the_keenest_saver_prices_the_bond(solver):
+    consumers = [Consumer("saver", [4, 2, 1], {}), Consumer("spender", [1, 2, 4], {})]
+    economy = Economy(goods=1, states=2, consumers=consumers, assets=[Asset("bond", 1, short_limit=0)])
+    close(gei.solve(economy, solver).asset_prices, (4 / 2 + 4 / 1) / 2)
+
+
+def test_a_closed_asset_on_a_tree_is_priced_at_the_limit():
+    economy = gei.example("lucas-tree")
+    closed, nearly = (
+        gei.solve(economy.replace(assets=[*economy.assets, Asset("consol", 1, short_limit=limit)]))
+        for limit in (0, 1e-7)
+    )
+    close(closed.asset_prices, nearly.asset_prices, 1e-5)
+
+
+def test_a_run_that_crawls_next_to_the_solution_is_finished():
+    endowments = [[9, 9, 3, 1, 6, 1], [5, 7, 1, 6, 6, 7], [9, 1, 9, 9, 9, 1], [8, 5, 9, 9, 7, 1]]
+    consumers = [
+        Consumer(f"h{h}", endowments[h], {"crra": crra}, discount=0.95) for h, crra in enumerate((0.5, 5, 5, 1))
+    ]
+    economy = Economy(goods=1, states=5, consumers=consumers, assets=[Asset("pool", 1, default_penalty=0.5)])
+    close(gei.solve(economy).consumption, gei.solve(economy, "ipopt").consumption, 1e-7)

@@ -46,6 +46,22 @@ def test_a_trace_may_begin_where_a_friction_is_zero():
     close(curve.equilibria[-1].prices, solved("home-production").prices)
 
 
+def test_the_kink_where_default_ends_is_found_from_either_side():
+    consumers = [gei.Consumer("lender", [10, 5, 5], {"crra": 2}), gei.Consumer("borrower", [2, 10, 1.5], {"crra": 2})]
+    economy = gei.Economy(goods=1, states=2, consumers=consumers, assets=[gei.Asset("pool", 1)])
+    marginal_utility = gei.solve(economy).consumption.iloc[-1, 0] ** -2
+    for ends in ((0.8, 1.25), (1.25, 0.8)):
+        close(gei.trace(economy, PENALTY, *(marginal_utility * np.array(ends)), points=8).kinks, marginal_utility, 1e-6)
+
+
+def test_a_smooth_technology_has_two_sided_derivatives():
+    farm = gei.Firm("farm", outputs=["y"], inputs=["x"], constraints=["y <= a * x"], params={"a": 2})
+    economy = gei.Economy(goods=["x", "y"], consumers=[gei.Consumer("c", [1, 0], {})], firms=[farm])
+    slopes = gei.derivatives(gei.solve(economy), "firms.farm.params.a")
+    assert not slopes.one_sided
+    close(slopes.prices, [0, -1 / 4], 1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "key"),
     [
@@ -67,7 +83,7 @@ def test_derivatives_agree_with_finite_differences(name, key):
     slopes = gei.derivatives(eq, key)
     up, down = (gei.solve(economy.with_value(key, value * factor), start=eq) for factor in (1 + 1e-4, 1 - 1e-4))
     assert not slopes.one_sided
-    for table in ("prices", "consumption", "asset_prices", "portfolios", "netputs", "utilities"):
+    for table in ("prices", "consumption", "asset_prices", "portfolios", "netputs", "utilities", "interest_rates"):
         close(getattr(slopes, table), (getattr(up, table) - getattr(down, table)) / (2e-4 * value), 2e-5)
 
 
@@ -169,6 +185,12 @@ def test_diagnose_speaks_of_economics():
     }
     for cause, name in expected.items():
         assert name in messages[cause]
+
+
+@pytest.mark.parametrize(("formula", "cause"), [("log(x - 9) + log(y)", "no_survival"), ("1/x + 1/y", "satiation")])
+def test_diagnose_reads_formulas(formula, cause):
+    economy = gei.Economy(goods=["x", "y"], consumers=[gei.Consumer("odd", 1, formula), gei.Consumer("plain", 1, {})])
+    assert [(f.cause, "odd" in f.message) for f in gei.diagnose(economy).findings] == [(cause, True)]
 
 
 def test_diagnose_finds_singular_parts():

@@ -25,6 +25,12 @@ def economy(word: str) -> Economy:
     raise InputError(f"{word} is not a .toml or .json file, and is an {unknown('instance', word, bundled)}")
 
 
+def json_target(_context: Any, _option: Any, path: Path | None) -> Path | None:
+    if path is not None and path.suffix.lower() in (".csv", ".xlsx", ".toml"):
+        raise InputError(f"{path}: a result is written as JSON, so name it .json. `gei sweep` writes CSV.")
+    return path
+
+
 def options(words: Sequence[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for word in words:

@@ -56,7 +56,9 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _economy = click.argument("source", metavar="ECONOMY")
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
-_out = click.option("--out", type=_FILE, metavar="FILE", help="Also write the JSON to this file.")
+_out = click.option(
+    "--out", type=_FILE, metavar="FILE", callback=arguments.json_target, help="Also write the JSON to this file."
+)
 _plot = click.option("--plot", type=_FILE, metavar="FILE", help="Save a figure (.png, .pdf or .svg).")
 _tolerance = click.option("--tolerance", type=float, help="The largest relative error that the certificate accepts.")
 _solving = _together(
@@ -139,6 +141,8 @@ def check(source: str, result: Path, tolerance: float | None, as_json: bool, out
 
     economy, settings = arguments.economy(source), _given(tolerance=tolerance)
     output = Output([*economy.files, result], out=out)
+    if result.suffix.lower() == ".nl":
+        raise InputError(f"{result}: this is the model. Run a solver on it, and check the .sol file that it writes.")
     try:
         eq = gei.read_sol(economy, result, **settings) if result.suffix.lower() == ".sol" else None
     except gei.NoEquilibriumFound as failure:
@@ -228,6 +232,7 @@ def sweep(
     **settings: Any,
 ) -> None:
     """Solve along parameters, or solve several economies, into one table."""
+    from gei_pyomo.studies.journal import Journal
     from gei_pyomo.studies.rows import csv_text
 
     economies = [arguments.economy(source) for source in sources]
@@ -238,13 +243,15 @@ def sweep(
         economy if economy.name else economy.replace(name=Path(source).stem)
         for economy, source in zip(economies, sources, strict=True)
     ]
-    table = gei.sweep(
-        economies[0] if vary else named,
-        arguments.grid(vary) or None,
-        out=out,
-        options=arguments.options(words),
-        **settings,
-    )
+    grid, options = arguments.grid(vary) or None, arguments.options(words)
+    if out is not None and Journal.path_for(out).exists():
+        tell(f"Resuming from {Journal.path_for(out)}.")
+    try:
+        table = gei.sweep(economies[0] if vary else named, grid, out=out, options=options, **settings)
+    except KeyboardInterrupt:
+        if out is not None:
+            tell(f"The finished rows are in {out}. Run the same command again to resume.")
+        raise
     if out is None:
         click.echo(csv_text(table.to_dict("records")).lstrip("\ufeff"), nl=False)  # type: ignore[arg-type]
     output.figure(lambda: gei.plot_sweep(table))

@@ -19,6 +19,7 @@ from gei_pyomo.errors import InputError, brief
 Record = TypeVar("Record", Activity, Asset, Consumer, Firm)
 
 _SUM_TOLERANCE = 1e-8
+_TOP_LEVEL = ("goods", "numeraire", "states", "parents", "probabilities", "consume_today", "shared_constraints")
 _KEYS = {  # all keys, and the required ones
     kind: ([f.name for f in fields(kind)], [f.name for f in fields(kind) if f.default is MISSING])
     for kind in (Activity, Asset, Consumer, Firm)
@@ -62,6 +63,8 @@ def records(value: Any, kind: type[Record], where: str) -> tuple[list[Record], l
             label = item.get("name") if isinstance(item, Mapping) else None
             at = f"{where}.{label[:60]}" if isinstance(label, str) and label.isprintable() else f"{where}, entry {i}"
             known, required = _KEYS[kind]
+            if isinstance(item, Mapping) and (late := next((key for key in _TOP_LEVEL if key in item), None)):
+                raise InputError(f"{at}: {late!r} is a key of the economy. Move it above the first [[table]].")
             item = kind(**names.keys(item, known, at, required))
         found.append(item)
     labels = [names.name(item.name, f"{where}, entry {i}, name") for i, item in enumerate(found, start=1)]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from gei_pyomo.economy import formula
 from gei_pyomo.economy.agents import Consumer, Firm
 from gei_pyomo.economy.formula import Symbol
+from gei_pyomo.economy.utility import KINDS
 from gei_pyomo.errors import InputError, NotApplicable, unknown
 
 if TYPE_CHECKING:
@@ -92,6 +93,10 @@ def check_formulas(economy: Economy) -> None:
     for c in economy.consumers:
         if isinstance(c.utility, str):
             at = f"consumers.{c.name}.utility"
+            if c.utility.strip().lower() in KINDS.keys() - set(economy.goods):
+                raise InputError(
+                    f'{at}: a family is a table, such as {{ kind = "{c.utility}" }}. Text is read as a formula.'
+                )
             roles = "own" + " kept" * (c.retention is not None) + " other" * (not economy.states)
             if not any(s.role == "own" for s in check(c.utility, at, c, roles)):
                 raise InputError(f"{at}: the formula names no good.")

@@ -78,6 +78,11 @@ class Stacked:
         return self.outstanding * (self.counts @ self.holdings)
 
     @cached_property
+    def closed(self) -> Array:
+        """The assets that nobody owns or may sell short."""
+        return (self.short_limits == 0) & ~self.holdings.any(axis=0)
+
+    @cached_property
     def supply(self) -> Array:
         """Endowments and dividends, by node and good."""
         supply = summed_over(self.counts, self.endowments)

@@ -63,6 +63,8 @@ class Tables:
 
     def table(self, value: Any, rows: Axis, columns: Axis, where: str) -> Array:
         """A row per node and a column per good."""
+        if isinstance(value, str) and value.strip().lower().endswith((".xls", ".xlsx", ".ods")):
+            raise InputError(f"{where}: tables are read from CSV files. Save {value} as CSV.")
         if _is_file(value):
             path = self.folder / (value.strip() if isinstance(value, str) else value)
             self.files.append(path.absolute())
@@ -77,6 +79,11 @@ class Tables:
                 labels = None  # with one good, a column's heading is only a description
             value = Labelled(value.to_numpy(), _labels(value.index, rows), labels)
         elif _is_series(value):
+            if columns.size > 1 and columns.finder.get(value.name) is not None:
+                raise InputError(
+                    f"{where}: this Series is the column {value.name!r} alone. Give a DataFrame with a column per "
+                    f"{columns.what}."
+                )
             plain = _labels(value.index, rows) is None and _labels(value.index, columns) is None
             value = value.to_numpy() if plain else _by_name(value, where)
         values = self._values(value, rows, columns, where)
@@ -88,7 +95,8 @@ class Tables:
         if values.shape in ((), (columns.size,), (1, columns.size)):
             return frozen(np.broadcast_to(values, shape).copy())
         raise InputError(
-            f"{where}: expected {rows.size} rows (one per {rows.what}) of {columns.size} numbers "
+            f"{where}: expected {rows.size} rows (one per {rows.what}, from "
+            f"{brief(rows.names[0]) if rows.size else 'none'} on) of {columns.size} numbers "
             f"(one per {columns.what}), or one such row, got {_shape(values)}."
         )
 

@@ -64,7 +64,7 @@ class Linear(Family):
     kind = "linear"
 
 
-_KINDS: dict[str, type[Family]] = {family.kind: family for family in (CobbDouglas, CES, Leontief, Linear)}
+KINDS: dict[str, type[Family]] = {family.kind: family for family in (CobbDouglas, CES, Leontief, Linear)}
 
 
 def resolve_family(value: Any, goods: Axis, tables: Tables, where: str) -> Family:
@@ -75,9 +75,9 @@ def resolve_family(value: Any, goods: Axis, tables: Tables, where: str) -> Famil
         given = keys(value, ("kind", "weights", "elasticity", *CURVES), where)
         kind = str(given.pop("kind", "cobb-douglas"))
         spelled = kind.strip().lower().replace("_", "-").replace(" ", "-")
-        if spelled not in _KINDS:
-            raise unknown("kind", kind, _KINDS, f"{where}.kind")
-        family = _KINDS[spelled]
+        if spelled not in KINDS:
+            raise unknown("kind", kind, KINDS, f"{where}.kind")
+        family = KINDS[spelled]
     else:
         raise InputError(f"{where}: expected a formula or a family such as {{ crra = 2 }}, got {brief(value)}.")
     weights = refuse_negative(

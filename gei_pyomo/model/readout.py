@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gei_pyomo.arrays import Array, positive_or
+from gei_pyomo.economy.margins import Margins, Markets
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 from gei_pyomo.model.layout import Layout
@@ -38,9 +39,22 @@ def normalized(data: Stacked, outcome: Outcome) -> Outcome:
     return outcome.in_units(data, positive_or(units, 1.0))
 
 
+def _with_closed_prices(data: Stacked, outcome: Outcome) -> Outcome:
+    """Any high price clears an asset that nobody may sell. The lowest is the limit as a short limit falls to 0."""
+    if not data.closed.any() or not np.isfinite(outcome.prices).all():
+        return outcome
+    markets, prices = Markets(data, outcome), outcome.asset_prices.copy()
+    values = np.concatenate([Margins(cohort, markets, 1e-8).income_value for cohort in data.cohorts])
+    discounts = positive_or(values[:, 1:] / values[:, data.tree.parents], 0.0)
+    for _ in range(data.tree.depth.max()):
+        bids = data.tree.weigh_children(discounts, data.returns(outcome.prices, prices))
+        prices[:, data.closed] = bids.max(axis=0)[:, data.closed]
+    return replace(outcome, asset_prices=prices)
+
+
 def reported(data: Stacked, outcome: Outcome, dust: float) -> Outcome:
     """The conventions of the result file, where an equilibrium leaves a choice."""
-    outcome = normalized(data, outcome)
+    outcome = normalized(data, _with_closed_prices(data, outcome))
     if np.isfinite(outcome.prices).all() and np.isfinite(outcome.asset_prices).all():
         least_norm_portfolios(data, outcome)
     if not data.pools.any():

@@ -25,7 +25,7 @@ class Finding:
 
 @np.errstate(all="ignore")
 def findings(data: Stacked) -> list[Finding]:
-    return [*_goods(data), *_free_lunch(data), *_survival(data), *_satiation(data), *_assets(data)]
+    return [*_goods(data), *_free_lunch(data), *_survival(data), *_satiation(data), *_tastes(data), *_assets(data)]
 
 
 def _obtainable(data: Stacked) -> Array:
@@ -100,7 +100,8 @@ def _survival(data: Stacked) -> Iterator[Finding]:
                 "caution",
                 "no_survival",
                 f"{some(cohort.consumers, everyone)} cannot survive at {some(economy.nodes, dead)}: there is no "
-                "income, and no way to bring any there.",
+                "income, and no way to bring any there. Utility can then be minus infinity, and only the other nodes "
+                "are optimised.",
             )
         bare = (
             ~data.endowments[cohort.members].any(axis=2)
@@ -113,7 +114,7 @@ def _survival(data: Stacked) -> Iterator[Finding]:
                 "no_survival",
                 f"{some(cohort.consumers, exposed)} must consume at every node, but has no income at some, and "
                 "survives only by borrowing. "
-                "If the assets or their limits do not allow that, there is no equilibrium.",
+                "If the assets or their limits do not allow that, the search can fail.",
             )
 
 
@@ -144,6 +145,39 @@ def _satiation(data: Stacked) -> Iterator[Finding]:
                     "satiation",
                     f"The bliss point of {some(cohort.consumers, near)} is within reach. {advice}",
                 )
+
+
+def _tastes(data: Stacked) -> Iterator[Finding]:
+    for cohort in data.cohorts:
+        if (eager := cohort.discounts > 2).any() and data.tree.size > 1:
+            who = some(cohort.consumers, eager)
+            yield Finding("caution", "discount", f"The discount of {who} is over 2. It is a factor, such as 0.95.")
+        if (
+            cohort.kind != "formula"
+            or data.externals
+            or data.economy.firms
+            or cohort.flows.size
+            or cohort.retention is not None
+        ):
+            continue
+        # Nothing is made or kept, so these bundles run from next to nothing to all that there is.
+        most = np.broadcast_to(data.supply[data.first :], (cohort.size, *data.supply[data.first :].shape))
+        points = np.geomspace(1e-6, 1, 25)[:, None, None, None] * tastes.formula_point(cohort, most, most)
+        utility = tastes.smooth_utility(cohort, {})
+        if (lost := np.any(np.all(np.isnan(utility.value(points)), axis=0), axis=1)).any():
+            yield Finding(
+                "problem",
+                "no_survival",
+                f"The utility of {some(cohort.consumers, lost)} has no value at some node, even with all goods that "
+                "there are. Lower the subsistence level, or add endowments.",
+            )
+        elif (averse := (utility.gradient(points) < 0).all(axis=(0, 2, 3))).any():
+            yield Finding(
+                "problem",
+                "satiation",
+                f"The utility of {some(cohort.consumers, averse)} falls with every good, so income goes unspent. Check "
+                "the formula's signs.",
+            )
 
 
 def _assets(data: Stacked) -> Iterator[Finding]:

@@ -46,14 +46,25 @@ def _asset_notes(data: Stacked, outcome: Outcome) -> list[str]:
     economy, found = data.economy, []
     if (redundant := redundant_at(data, data.returns(outcome.prices, outcome.asset_prices)).any(axis=0)).any():
         found.append(
-            f"Redundant, since other assets replicate them: {some(economy.assets, redundant)}. Portfolios are not "
+            f"Redundant, since other assets replicate them or they pay nothing: {some(economy.assets, redundant)}. "
+            "Portfolios are not "
             "unique, and these have the least norm."
         )
     short = np.where(data.separate, outcome.sales, -outcome.portfolios)
     binding = (short >= data.short_limits * (1 - 1e-9)).any(axis=1)
-    for j in np.flatnonzero(binding.any(axis=0)):
+    if data.closed.any():
+        found.append(
+            f"Nobody owns or may sell {some(economy.assets, data.closed)}, so any price that deters all buyers clears "
+            "the market."
+        )
+    for j in np.flatnonzero(binding.any(axis=0) & ~data.closed):
         found.append(f"The short limit on {economy.assets[j].name} binds for {some(economy.consumers, binding[:, j])}.")
-    if (untraded := data.separate & ~outcome.sales.any(axis=(0, 1)) & ~outcome.portfolios.any(axis=(0, 1))).any():
+    if (
+        untraded := data.separate
+        & ~data.closed
+        & ~outcome.sales.any(axis=(0, 1))
+        & ~outcome.portfolios.any(axis=(0, 1))
+    ).any():
         found.append(f"Untraded, so the price is one of a range: {some(economy.assets, untraded)}.")
     if data.first and outcome.asset_prices[0, 0] != 1:
         found.append(

@@ -42,7 +42,7 @@ def panels(count: int, columns: int = 3, **options: Any) -> tuple[Figure, list[A
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = _Shown(
-        figsize=(max(4.4 * columns, 7), 3.4 * rows if columns > 1 or rows == 1 else 2.7 * rows), layout="constrained"
+        figsize=(max(5.6 * columns, 7), 3.4 * rows if columns > 1 or rows == 1 else 2.7 * rows), layout="constrained"
     )
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for extra in axes[count:]:
@@ -69,7 +69,8 @@ def lines(axis: Any, x: Any, series: Mapping[str, Any], title: str, **style: Any
     for i, (name, values) in enumerate(list(series.items())[:_SERIES]):
         axis.plot(x, values, **{"linestyle": _DASHES[i % 4], "label": plain(name)} | style)
     axis.set_title(plain(title), loc="left")
-    _legend(axis, min(len(series), _SERIES), len(series))
+    if len(series) != 1 or not title.endswith(f"[{next(iter(series))}]"):
+        _legend(axis, min(len(series), _SERIES), len(series))
 
 
 def by_category(axis: Any, categories: Sequence[str], names: Sequence[str], values: Array, title: str) -> None:
@@ -78,7 +79,7 @@ def by_category(axis: Any, categories: Sequence[str], names: Sequence[str], valu
     if len(categories) > _TICKS:
         shares = np.linspace(0, 1, 401)
         lines(axis, shares, {name: np.quantile(values[:, i], shares) for i, name in enumerate(names[:_SERIES])}, title)
-        axis.set_xlabel(f"quantile over all {len(categories):,}")
+        axis.set_xlabel(f"quantile, over all {len(categories):,} entries")
     else:
         for i in range(shown):
             axis.bar(
@@ -104,6 +105,8 @@ def _allocation(eq: Equilibrium) -> Figure:
             (goods, ["price"], prices.T, f"Prices in {economy.numeraire}"),
             (goods, people, consumption[:, 0].T, "Consumption per person"),
         ]
+        if economy.firms:
+            drawn.append((goods, frames.labels(economy, "firm"), eq._outcome.netputs.T, "Firms' net outputs"))
     else:
         drawn = [
             (nodes, people, consumption[..., i].T, f"{good} consumed per person") for i, good in enumerate(goods[:6])
@@ -112,6 +115,8 @@ def _allocation(eq: Equilibrium) -> Figure:
             drawn.insert(0, (nodes, goods, prices, f"Prices in {economy.numeraire}"))
         if economy.assets:
             drawn.append((economy.states, people, eq._pricing.state_prices().T, "State prices"))
+            assets = frames.labels(economy, "asset")
+            drawn.append((assets, people, eq._outcome.portfolios[:, 0].T, "Portfolios today, per person"))
     figure, axes = panels(len(drawn), 2)
     for axis, arguments in zip(axes, drawn, strict=True):
         by_category(axis, *arguments)

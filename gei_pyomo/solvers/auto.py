@@ -38,9 +38,25 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
             if found := _reduced(search):
                 return found
     for system, attempt in attempts(search, options):
+        closest = search.misses[0] if search.misses else None
         if found := search.offer_run(system, attempt):
             return found
+        if search.misses[0] is not closest and (found := _again(search, system)):
+            return found
     return None
+
+
+def _again(search: Search, system: GroupedSystem) -> Equilibrium | None:
+    """A run can crawl next to a solution while it sheds its smoothing. Its cleaned point needs none."""
+    miss, stage, name = search.misses[0], search.monitor.stage, search.name
+    if not search.tolerance < miss.error < 1e-3:
+        return None
+    _begin(search, f"{stage}, then newton")
+    found = search.offer_run(
+        system, newton(system, system.scaling.point(miss.outcome), search.monitor, search.accuracy, 30)
+    )
+    search.monitor.stage, search.name = stage, name
+    return found
 
 
 def _begin(search: Search, stage: str) -> None:

@@ -156,7 +156,7 @@ class Plugin:
             except (NoEquilibriumFound, InputError) as error:
                 status, message = (
                     "stalled",
-                    f"The model's conditions nearly hold, but the certificate refuses the point. {error}",
+                    f"The method converged, but the certificate refuses the point. {error}",
                 )
         results, solution = SolverResults(), Solution()
         results.solver.name, results.solver.message = self.name, message

@@ -57,7 +57,13 @@ def start_outcome(data: Stacked, start: Any) -> Outcome:
 
 
 def _aligned(economy: Economy, key: str, table: Any) -> Any:
-    """A labelled table in the economy's order."""
+    """A labelled table in the economy's order. One row of prices stands for every node."""
+    if (
+        key == "prices"
+        and isinstance(table, list | tuple | np.ndarray)
+        and np.array(table, dtype=object).shape == (len(economy.goods),)
+    ):
+        return [table] * len(frames.labels(economy, "node"))
     if key not in frames.AXES or not hasattr(table, "reindex") or table.index.dtype.kind in "iu":
         return table
     axes = frames.AXES[key]

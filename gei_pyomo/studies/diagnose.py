@@ -45,7 +45,7 @@ class Diagnostics(Displayed):
             f"{f.severity.capitalize()}: {f.message}"
             for f in sorted(self.findings, key=lambda f: f.severity, reverse=True)
         )
-        return [structure, listed or "Nothing looks wrong or fragile."]
+        return [structure, listed or "These checks found nothing wrong or fragile."]
 
     def __repr__(self) -> str:
         return str(self)

@@ -19,6 +19,7 @@ from gei_pyomo.economy.stacked import stacked
 from gei_pyomo.errors import InputError
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
+from gei_pyomo.model.point import encode
 from gei_pyomo.model.readout import readings
 from gei_pyomo.results.certificate import SOLVE_TOLERANCE
 from gei_pyomo.results.equilibrium import Equilibrium
@@ -92,8 +93,13 @@ class Family:
 
     def locate(self, eq: Equilibrium, s: float, t: float) -> Array | None:
         """The y of an equilibrium of the member at s."""
-        member = self.member(s)
-        return None if member is None else member.near(self.reference.scaling.point(eq._outcome), t).y
+        member, z = self.member(s), self.point(eq, s, 1e-12)
+        return None if member is None or z is None else member.near(z, t).y
+
+    def point(self, eq: Equilibrium, s: float, margin: float) -> Array | None:
+        """Its variables, with the multipliers that its own economy implies."""
+        system = self.system(s)
+        return None if system is None else system.scaling.inside(encode(system.layout, eq._outcome), margin)
 
     def distances(self, x: Array) -> Array:
         member = self.member(float(x[-1]))

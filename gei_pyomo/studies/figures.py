@@ -36,10 +36,11 @@ def _log_axis(axis: Any) -> None:
 
 
 def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
-    """Against the last varied key, with one line for each value of the others."""
+    """Against the key with the most values, with one line for each value of the others."""
     if "status" not in getattr(table, "columns", ()):
         raise InputError("Expected the table of a sweep, which has a column 'status'.")
-    *outer, key = table.columns[: list(table.columns).index("status")]
+    *outer, key = sorted(table.columns[: list(table.columns).index("status")], key=lambda c: table[c].nunique())
+    table = table.sort_values(outer, kind="stable") if outer else table
     if columns is None:
         moving = [
             c
@@ -47,6 +48,11 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
             if c.endswith("]") and table[c].max() - table[c].min() > 1e-9 * table[c].abs().max()
         ]
         drawn = {title: [c for c in moving if c.startswith(f"{family}[")] for family, title in _FAMILIES.items()}
+        # Levels of utility differ between people, and other keys need the lines, so these get panels of their own.
+        if outer:
+            drawn = {name: [name] for names in drawn.values() for name in names[:2]}
+        else:
+            drawn |= {name: [name] for name in drawn.pop("Utilities")[:4]}
     else:
         drawn = {name: [name] for name in ([columns] if isinstance(columns, str) else columns)}
         for name in drawn:
@@ -71,7 +77,7 @@ def of_table(table: pd.DataFrame, columns: Any = None) -> Figure:
             for label, rows in slices:
                 values = np.full(len(table), np.nan)
                 values[rows] = table[name].to_numpy(dtype=float)[rows]
-                series[name.partition("[")[2][:-1] + (f" at {label}" if label else "") or name] = values
+                series[label or name.partition("[")[2][:-1] or name] = values
         lines(axis, x, series, title, marker="." if len(table) <= 60 else None)
         axis.set_xlabel(plain(key))
         if not numeric and len(table) <= 24:
@@ -107,7 +113,7 @@ def of_penalties(traces: Sequence[Trace], intervals: Sequence[tuple[float, float
             name: along(lambda eq, j=j: data.counts @ eq._outcome.sales[:, 0, j] / data.counts.sum())
             for name, j in pools.items()
         },
-        "Sales per person",
+        "Gross sales, averaged over all people",
     )
     rates = {
         f"{name}, {state}": along(lambda eq, s=s, j=j: rate(eq, s, j))

@@ -14,7 +14,7 @@ class Journal:
     """One line of JSON per point, after a first line that says which sweep this is."""
 
     def __init__(self, out: Path, fingerprint: str) -> None:
-        self.path = out.with_name(out.name + ".partial")
+        self.path = self.path_for(out)
         self.entries: dict[int, Any] = {}
         header = json.dumps({"sweep": fingerprint}).encode() + b"\n"
         try:
@@ -40,6 +40,10 @@ class Journal:
             self._write(b"" if kept else header)
         except OSError as error:
             raise InputError(f"{self.path}: cannot be written: {error.strerror}.") from None
+
+    @staticmethod
+    def path_for(out: Path) -> Path:
+        return out.with_name(out.name + ".partial")
 
     def _write(self, line: bytes) -> None:
         self._stream.write(line)

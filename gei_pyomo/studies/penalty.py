@@ -190,8 +190,9 @@ def optimal_penalty(economy: Economy) -> Penalties:
     best = {c.name: chosen[id(efficient[i][0])] for c, i in zip(economy.consumers, favourites, strict=True)}
     path, *others = (collect(study.key, study.level, branch) for branch in branches)
     notes = [
-        f"Nobody defaults above {study.harsh:.4g}, and the pools close below {study.mild:.4g}. An interval that ends "
-        "at one of these goes on."
+        f"The search ran from {study.harsh:.4g}, at which nobody defaults, down to {study.mild:.4g}, at which the "
+        "pools "
+        "are closed. Levels beyond either end give the same equilibrium as that end."
     ]
     if others:
         notes.append(

@@ -33,6 +33,9 @@ def numbers_of(eq: Equilibrium) -> dict[str, float]:
                 frames.flat_names(economy, key) if key in frames.AXES else [f"{key}[{k}]" for k in range(len(values))]
             )
             row |= dict(zip(names, (values + 0.0).ravel().tolist(), strict=True))
+    if economy.assets and economy.consume_today and outcome.asset_prices.size <= _WIDEST:
+        rates = zip(frames.labels(economy, "trading"), eq._pricing.interest_rates().tolist(), strict=True)
+        row |= {f"interest_rates[{node}]": rate for node, rate in rates if not math.isnan(rate)}
     if len(economy.consumers) <= _WIDEST:
         row |= {
             f"utilities[{c.name}]": utility

@@ -22,6 +22,7 @@ from gei_pyomo.model.readout import readings
 from gei_pyomo.results import frames, report
 from gei_pyomo.results.display import Displayed, Section, Table
 from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.pricing import Pricing
 from gei_pyomo.results.tables import Tables
 from gei_pyomo.solvers.solve import solve
 from gei_pyomo.studies.family import Family
@@ -40,6 +41,7 @@ class Derivatives(Tables, Displayed):
     economy: Economy
     _outcome: Outcome
     _utilities: Array
+    _rates: Array
     key: str
     one_sided: bool
     notes: tuple[str, ...]
@@ -47,6 +49,13 @@ class Derivatives(Tables, Displayed):
     @property
     def utilities(self) -> pd.Series[float]:
         return frames.column(self.economy, self._utilities, "consumer", "utility")
+
+    @property
+    def interest_rates(self) -> pd.Series[float]:
+        return frames.column(self.economy, self._rates, "trading", "interest_rate")
+
+    def __repr__(self) -> str:
+        return f"<Derivatives of {self.economy!r} with respect to {self.key}>"
 
     def _sections(self) -> list[Section]:
         utilities = Table("Utility", [frames.labels(self.economy, "consumer")], ["utility"], self._utilities[:, None])
@@ -128,7 +137,7 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
 
     shorter = min(1.0, 1 / np.abs(move / np.maximum(1, np.abs(y))).max(initial=1e-300))
 
-    def reading(step: float) -> tuple[Outcome, Array]:
+    def reading(step: float) -> tuple[Outcome, Array, Array]:
         """The reported numbers along the tangent, in steps short enough for a steep one."""
         member, system = family.member(s + shorter * step), family.system(s + shorter * step)
         if member is None or system is None:
@@ -136,9 +145,12 @@ def derivatives(eq: Equilibrium, key: str, *, side: str = "right") -> Derivative
         outcome = next(
             readings(system.layout, system.scaling, member.variables(y + shorter * step * move, t)[0], 1e-11)
         )
-        return outcome, tastes.utilities(system.layout.data, outcome)
+        data = system.layout.data
+        return outcome, tastes.utilities(data, outcome), Pricing(data, outcome).interest_rates()
 
-    outcomes, levels = zip(*map(reading, smoothed), strict=True)
+    outcomes, levels, rates = zip(*map(reading, smoothed), strict=True)
     tables = {name: _slope(getattr(o, name) for o in outcomes) / (shorter * unit) for name in vars(eq._outcome)}
     utilities = np.where(jumps, np.nan, _slope(levels) / (shorter * unit))
-    return Derivatives(economy, Outcome(**tables), utilities, key, kinked, tuple(notes))
+    return Derivatives(
+        economy, Outcome(**tables), utilities, _slope(rates) / (shorter * unit), key, kinked, tuple(notes)
+    )

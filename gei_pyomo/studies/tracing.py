@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -48,11 +49,18 @@ class Trace(Displayed):
 
     @property
     def turning_points(self) -> list[float]:
-        return [value for value, event in zip(self.values, self.events, strict=True) if event == "turning point"]
+        return self._marked("turning point")
 
     @property
     def kinks(self) -> list[float]:
-        return [value for value, event in zip(self.values, self.events, strict=True) if event == "kink"]
+        return self._marked("kink")
+
+    def _marked(self, kind: str) -> list[float]:
+        """Where the curve runs straight up, many events share one value."""
+        values = [value for value, event in zip(self.values, self.events, strict=True) if event == kind]
+        return [
+            value for i, value in enumerate(values) if not i or not math.isclose(value, values[i - 1], rel_tol=1e-6)
+        ]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -89,9 +97,9 @@ class Trace(Displayed):
 def _first_step(family: Family, eq: Equilibrium, s: float, direction: float) -> Step | None:
     """Onto the smoothed curve. Where the equilibrium leaves something free, the barrier's choice may be
     far off, and is then reached by lowering a strong barrier."""
-    if (member := family.member(s)) is None:
+    member, z = family.member(s), family.point(eq, s, 0.05)
+    if member is None or z is None:
         return None
-    z = family.reference.scaling.point(eq._outcome, 0.05)
     for from_afar in (False, True):
         y = lower_to(member.system, z, Monitor(), _BARRIER) if from_afar else family.locate(eq, s, _BARRIER)
         if y is not None:
@@ -120,8 +128,20 @@ def _kinks(family: Family, one: Station, other: Station) -> Iterator[Station]:
             continue
         normal = np.eye(1, len(one.x), member.paired[bound % len(member.paired)])[0]
         found = family.station(one.x + share * (other.x - one.x), normal, "kink")
-        if found is not None and abs(family.distances(found.x)[bound]) < 1e-7:
+        if found is None or abs(family.distances(found.x)[bound]) > 1e-7:
+            found = _bisected(family, one, other, int(bound))
+        if found is not None and (last is None or abs(found.s - last.s) > 1e-8):
             yield (last := found)
+
+
+def _bisected(family: Family, one: Station, other: Station, bound: int) -> Station | None:
+    """For a kink at which the equations are singular, as where default on a pool ends."""
+    side = np.sign(family.distances(one.x)[bound])
+    for _ in range(24):
+        if (middle := family.between(one, other, 0.5)) is None:
+            return None
+        one, other = (middle, other) if side * family.distances(middle.x)[bound] > 0 else (one, middle)
+    return replace(one, event="kink")
 
 
 def walk(family: Family, eq: Equilibrium, s: float, direction: float, points: int) -> Iterator[Station]:
