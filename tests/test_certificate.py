@@ -171,3 +171,33 @@ def test_a_corner_without_a_gradient_is_judged():
 def test_a_malformed_result_is_bad_input(change, message):
     with pytest.raises(gei.InputError, match=message):
         gei.check(gei.example("demarzo-eaves"), solved("demarzo-eaves").to_dict() | change)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-7, 1e-9])
+def test_autarky_is_refused_where_nearly_equal_assets_complete_the_markets(gap):
+    consumers = [Consumer("a", [1, 2, 1], {}), Consumer("b", [1, 1, 2], {})]
+    assets = [Asset("bond", 1), Asset("nearly", [1, 1 + gap])]
+    economy = Economy(goods=1, states=2, consumers=consumers, assets=assets)
+    autarky = {
+        "prices": [[1]] * 3,
+        "consumption": [c.endowment for c in economy.consumers],
+        "asset_prices": [[0.75, 0.75 + 0.375 * gap]],
+        "portfolios": np.zeros((2, 1, 2)),
+    }
+    assert "disagree" in gei.check(economy, autarky, tolerance=1e-5).failures["no_arbitrage"]
+    np.testing.assert_allclose(gei.solve(economy, tolerance=1e-13 / gap).consumption["good1"], [1, 1.5, 1.5] * 2, 1e-4)
+
+
+@pytest.mark.parametrize("technology", ["y <= 0.001 * x^2", "y <= 0.5 * x^1.1"])
+def test_increasing_returns_do_not_stay_idle(technology):
+    firm = gei.Firm("f", outputs=["y"], inputs=["x"], constraints=[technology])
+    economy = Economy(goods=["x", "y"], consumers=[Consumer("a", 1, {})], firms=[firm])
+    idle = {"prices": [[1, 1]], "consumption": [[[1, 1]]], "netputs": [[0, 0]]}
+    assert list(gei.check(economy, idle).failures) == ["concavity"]
+
+
+@pytest.mark.parametrize("utility", [{"cara": 1}, {"crra": 120}, "-exp(-good1)"])
+def test_underflow_does_not_excuse_a_wrong_price(utility):
+    economy = Economy(goods=1, states=1, consumers=[Consumer("a", 800, utility)], assets=[Asset("bond", 1)])
+    result = {"prices": [[1], [1]], "consumption": [[[800], [800]]], "asset_prices": [[7]], "portfolios": [[[0]]]}
+    assert "rounds to 0" in gei.check(economy, result).failures["optimality"]

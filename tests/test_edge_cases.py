@@ -237,10 +237,17 @@ def test_a_closed_asset_on_a_tree_is_priced_at_the_limit():
     close(closed.asset_prices, nearly.asset_prices, 1e-5)
 
 
-def test_a_run_that_crawls_next_to_the_solution_is_finished():
+def test_default_among_very_unlike_consumers():
     endowments = [[9, 9, 3, 1, 6, 1], [5, 7, 1, 6, 6, 7], [9, 1, 9, 9, 9, 1], [8, 5, 9, 9, 7, 1]]
     consumers = [
         Consumer(f"h{h}", endowments[h], {"crra": crra}, discount=0.95) for h, crra in enumerate((0.5, 5, 5, 1))
     ]
     economy = Economy(goods=1, states=5, consumers=consumers, assets=[Asset("pool", 1, default_penalty=0.5)])
-    close(gei.solve(economy).consumption, gei.solve(economy, "ipopt").consumption, 1e-7)
+    # In the last state the penalty is below both sellers' marginal utility, so nothing is delivered.
+    close(gei.solve(economy).delivery_rates.iloc[[0, -1]], [1, 0])
+
+
+def test_cara_does_not_matter_with_one_date():
+    economy = gei.example("scarf-exchange")
+    flat = [replace(c, utility=replace(c.utility, crra=None, cara=3)) for c in economy.consumers]
+    close(gei.solve(economy.replace(consumers=flat), "newton").prices, gei.solve(economy).prices)

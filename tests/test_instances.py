@@ -138,6 +138,14 @@ def test_the_path_passes_a_drop_in_rank():
     assert search.misses
 
 
+def test_easing_in_from_a_milder_economy_reaches_the_answer():
+    from gei_pyomo.solvers.easing import ease_in
+    from gei_pyomo.solvers.search import Search
+
+    search = Search(gei.example("scarf-exchange"), "easing", 1e-8)
+    assert_matches("scarf-exchange", search.offer_run(*next(ease_in(search.data, search.monitor, 1e-11))))
+
+
 def test_auto_is_deterministic():
     first, second = (gei.solve(draw("default", 3)).to_dict() | {"seconds": 0} for _ in range(2))
     assert first == second

@@ -69,6 +69,16 @@ class Margins:
             )
             self._settle_open_nodes()
 
+    @property
+    def underflows(self) -> Array:
+        """Where marginal utility has rounded to 0, though the consumer is not satiated."""
+        flat = (self.income_value < 1e-290) & ~self.open & (self.cohort.curve != "bliss")
+        if self.cohort.kind == "formula" and flat.any():
+            utility = tastes.smooth_utility(self.cohort, self.outcome.externals(self.data))
+            flat &= (np.abs(utility.hessian(self.point)) < 1e-290).all(axis=(2, 3))
+            flat &= (np.abs(self.benefit) < 1e-290).all(axis=2)
+        return flat
+
     @cached_property
     def retained(self) -> Array:
         return np.maximum(self.outcome.retained[self.cohort.members], 0)

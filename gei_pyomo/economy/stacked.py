@@ -77,6 +77,11 @@ class Stacked:
     def asset_supply(self) -> Array:
         return self.outstanding * (self.counts @ self.holdings)
 
+    @property
+    def payoffs_vary(self) -> bool:
+        """Whether what assets pay can depend on prices."""
+        return bool(self.goods > 1 or (not self.tree.two_dates and self.long_lived.any()))
+
     @cached_property
     def closed(self) -> Array:
         """The assets that nobody owns or may sell short."""
@@ -222,8 +227,10 @@ class Cohort:
             self.weights = np.array([c.utility.weights for c in people])
             self.curvature = np.array([c.utility.curve[1] for c in people])
             self.elasticity = np.array([getattr(c.utility, "elasticity", 1.0) for c in people])
-        # Marginal utility is infinite at zero, so the consumer spends at every node.
-        self.inada = self.curve in ("log", "crra") and first.utility.crra != 0
+        # Marginal utility is infinite at zero, or there is only one node. So the consumer spends at every node.
+        self.inada = (self.curve in ("log", "crra") and first.utility.crra != 0) or (
+            self.curve == "cara" and not economy.states
+        )
         # Every wanted good is bought whenever anything is.
         self.smooth = self.kind in ("cobb-douglas", "ces", "ces-series") or (
             self.kind == "linear" and self.wanted.sum() == 1

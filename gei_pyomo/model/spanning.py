@@ -10,7 +10,7 @@ from gei_pyomo.arrays import Array, positive_or
 from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 
-_RANK = 1e-11
+RANK = 1e-11
 
 
 def frictionless(data: Stacked) -> Array:
@@ -35,26 +35,27 @@ def redundant_at(data: Stacked, returns: Array) -> Array:
     limited = ~free & ~data.pools & (data.holdings >= 0).all(axis=0)
     for t, children in enumerate(tree.children):
         columns = returns if tree.two_dates else returns[children - 1]
-        if _clearly_independent(columns):
+        if clearly_independent(columns):
             continue
         rest = columns / positive_or(np.linalg.norm(columns, axis=0), 1.0)
         left = free.copy()
-        while left.any() and (norms := np.linalg.norm(rest, axis=0) * left).max() >= _RANK:
+        while left.any() and (norms := np.linalg.norm(rest, axis=0) * left).max() >= RANK:
             # The first asset that adds about as much as any, which keeps the basis well conditioned.
-            j = np.argmax(norms >= max(0.3 * norms.max(), _RANK))
+            j = np.argmax(norms >= max(0.3 * norms.max(), RANK))
             direction, left[j] = rest[:, j] / norms[j], False
             for _ in range(2):
                 rest = rest - np.outer(direction, direction @ rest)
-        redundant[t] = left | (limited & (np.linalg.norm(rest, axis=0) < _RANK))
+        redundant[t] = left | (limited & (np.linalg.norm(rest, axis=0) < RANK))
     return redundant
 
 
-def _clearly_independent(columns: Array) -> bool:
+def clearly_independent(columns: Array, least: float = 1e-5) -> bool:
+    """Whether the normalised columns have no singular value under `least`."""
     if not columns.size:
         return True
     gram = columns.T @ columns
     norms = positive_or(np.sqrt(np.diag(gram)), 1.0)
-    return bool(np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10)
+    return bool(np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > least**2)
 
 
 def without_redundant(data: Stacked, outcome: Outcome, redundant: Array) -> Outcome:
@@ -80,12 +81,12 @@ def least_norm_portfolios(data: Stacked, outcome: Outcome) -> None:
     for t, children in enumerate(data.tree.children):
         at = np.s_[:] if data.tree.two_dates else children - 1
         columns = returns[at] if len(free) == returns.shape[1] else returns[at][:, free]
-        if _clearly_independent(columns):
+        if clearly_independent(columns):
             continue
         gross = data.gross_returns(outcome.prices, outcome.asset_prices) if gross is None else gross
         sizes = positive_or(np.linalg.norm(gross[at][:, free], axis=0), 1.0)
         _, values, directions = np.linalg.svd(np.linalg.qr(columns / sizes, mode="r"))
-        idle = np.linalg.qr((directions[(values > _RANK).sum() :] / sizes).T)[0]
+        idle = np.linalg.qr((directions[(values > RANK).sum() :] / sizes).T)[0]
         # Any supply of such positions must be held, and equal shares of it have the least norm.
         trades = outcome.portfolios[:, t, free] - data.asset_supply[t, free] / data.counts.sum()
         outcome.portfolios[:, t, free] -= trades @ idle @ idle.T

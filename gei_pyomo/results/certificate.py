@@ -19,6 +19,7 @@ from gei_pyomo.results.checks.curvature import consumer_gain
 from gei_pyomo.results.checks.firms import check_firms
 from gei_pyomo.results.checks.ledger import Ledger
 from gei_pyomo.results.checks.pools import check_pools
+from gei_pyomo.results.checks.spans import check_spans
 
 SOLVE_TOLERANCE = 1e-8
 CHECK_TOLERANCE = 1e-6  # for numbers from elsewhere, which may have been rounded
@@ -86,6 +87,7 @@ def certify(data: Stacked, outcome: Outcome, tolerance: float, utilities: Array 
     clearing.check_goods(ledger, markets, *totals)
     if economy.assets:
         clearing.check_assets(ledger, markets)
+        check_spans(ledger, markets, cohorts)
     if data.pools.any():
         check_pools(ledger, markets, cohorts)
     if economy.firms:

@@ -1,4 +1,5 @@
-"""`auto`: the fast method first, then a path that is hard to lose, then least squares, and only then restarts."""
+"""`auto`: the fast method first, then a path that is hard to lose, then least squares, and only then the slow "
+"resorts."""
 
 from __future__ import annotations
 
@@ -18,11 +19,14 @@ from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.reduced import obstacle_to_finance
 from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.solvers.easing import ease_in
 from gei_pyomo.solvers.homotopy import follow_homotopy
 from gei_pyomo.solvers.options import typed
 from gei_pyomo.solvers.search import Search
 from gei_pyomo.systems.finance import FinanceSystem
 from gei_pyomo.systems.grouped import GroupedSystem
+
+_IPOPT_SIZE = 1500  # unknowns, past which a last try would take far longer than all the others
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,13 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
             return found
         if search.misses[0] is not closest and (found := _again(search, system)):
             return found
+    if search.system.layout.size <= _IPOPT_SIZE:
+        from gei_pyomo.solvers import ipopt
+
+        search.name = "auto (ipopt)"
+        if found := ipopt.embedded(search, {"max_iter": 300}):
+            return found
+    search.name, search.advice = "auto", ""
     return None
 
 
@@ -102,4 +113,5 @@ def attempts(search: Search, options: AutoOptions) -> Iterator[tuple[GroupedSyst
         if restart % 2:
             for attempt in lift_anchor(system, start, monitor, accuracy, np.exp(rng.standard_normal(len(start)))):
                 yield system, attempt
-    search.name = "auto"
+    _begin(search, "from a milder economy")
+    yield from ease_in(data, monitor, accuracy)

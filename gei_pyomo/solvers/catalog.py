@@ -23,7 +23,7 @@ def _path() -> tuple[bool, str]:
 
 def catalog() -> Iterator[tuple[str, bool, str]]:
     """Each solver's name, whether it is ready, and what it is or how to get it."""
-    yield "auto", True, "The default. Newton, then a path that passes drops in rank, then barrier, then restarts."
+    yield "auto", True, "The default. Newton, then a path that passes drops in rank, then barrier, restarts and others."
     yield "newton", True, "Interior Newton method for the complementarity problem."
     yield "barrier", True, "Gauss-Newton barrier method of Esteban-Bravo (2004)."
     yield "homotopy", True, "Homotopies of Herings and Kubler (2002), for one good and two dates."

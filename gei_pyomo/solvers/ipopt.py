@@ -36,7 +36,10 @@ def run(search: Search, given: Mapping[str, Any]) -> Equilibrium | None:
         search.name = f"ipopt (executable {program})"
         return external.run(search, options, SolverFactory("ipopt", executable=program))
     search.name = "ipopt (embedded)"
+    return embedded(search, options)
 
+
+def embedded(search: Search, options: dict[str, Any]) -> Equilibrium | None:
     def call(model: Any) -> str:
         system = GeneralSystem(model)
         attempt = ipopt(system, search.monitor, options)

@@ -18,7 +18,7 @@ from gei_pyomo.economy.stacked import Cohort, Stacked
 from gei_pyomo.errors import NotApplicable
 from gei_pyomo.model.readout import reported
 from gei_pyomo.model.reduced import require_finance
-from gei_pyomo.model.spanning import redundant_at
+from gei_pyomo.model.spanning import clearly_independent, frictionless, redundant_at
 from gei_pyomo.systems.bordered import Batch, Pattern
 from gei_pyomo.systems.matrices import DENSE, Matrix
 from gei_pyomo.systems.parallel import in_chunks
@@ -73,9 +73,15 @@ class FinanceSystem(System):
         data, kept = self.data, np.flatnonzero(~self.redundant)
         sizes = positive_or(np.sqrt(np.diag(payoffs.T @ payoffs) / len(payoffs)), 1.0)
         basis = np.diag(1 / sizes)[:, kept]
+        positive = [k for k, j in enumerate(kept) if data.first and payoffs[:, j].min() >= 0 and payoffs[:, j].any()]
+        free = [k for k, is_free in enumerate(frictionless(data)[kept]) if is_free]
+        free.sort(key=lambda k: k not in positive[:1])
+        if len(free) > 1 and not clearly_independent(payoffs, 1e-3):
+            # Bets between nearly equal assets become assets of their own. The first keeps its payoff.
+            triangle = np.asarray(np.linalg.qr(payoffs @ basis[:, free], mode="r"))
+            basis[:, free] = basis[:, free] @ np.linalg.inv(triangle) * triangle[0, 0]
         if not data.first:
             return np.column_stack([np.zeros(len(sizes)), basis])
-        positive = [k for k, j in enumerate(kept) if payoffs[:, j].min() >= 0 and payoffs[:, j].any()]
         if positive:
             return basis[:, [positive[0], *(k for k in range(len(kept)) if k != positive[0])]]
         from scipy.optimize import linprog

@@ -21,6 +21,9 @@ def check_prices(ledger: Ledger, markets: Markets) -> None:
         economy.nodes,
         economy.goods,
     )
+    # With no income anywhere, every plan is as bad as any other, which makes no equilibrium.
+    worthless = data.supply.any(axis=1) & ~(prices * data.supply).any(axis=1) & ~outcome.netputs.any()
+    ledger.add("bounds", worthless, "all goods that exist at {} are free", economy.nodes)
     numeraire = prices[:, data.numeraire]
     error = np.minimum(np.abs(numeraire - 1), np.maximum(np.abs(numeraire), np.abs(prices.sum(axis=1) - 1))) * data.spot
     if data.first and economy.assets:

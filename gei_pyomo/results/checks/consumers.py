@@ -71,6 +71,10 @@ def check_choices(ledger: Ledger, margins: Margins) -> None:
     if (consumption := outcome.consumption[cohort.members]).min() < 0:
         ledger.add("bounds", -consumption / per_person, "{}'s consumption at {} of {}", people, nodes, goods)
     ledger.add("optimality", margins.bundle_error, "{}'s bundle at {}", people, nodes)
+    if (flat := margins.underflows).any() and (margins.trades or cohort.kind == "formula"):
+        # Every comparison there would be of 0 with 0.
+        blind = flat & ((tree.market >= 0) | flat[:, data.first :].all(axis=1, keepdims=True))
+        ledger.add("optimality", blind, "{}'s marginal utility rounds to 0 at {}", people, nodes)
     if outcome.retained.strides[0] or outcome.retained[0, 0, 0]:  # not the empty table
         kept = outcome.retained[cohort.members] / per_person
         ledger.add(

@@ -10,6 +10,8 @@ from gei_pyomo.economy.technology import Technology, shared_slacks
 from gei_pyomo.results.checks.curvature import firm_gain
 from gei_pyomo.results.checks.ledger import Ledger
 
+_SCALES = (1.0, 1e3, 1e6, 1e12)
+
 
 def check_firms(ledger: Ledger, markets: Markets) -> None:
     data, outcome = markets.data, markets.outcome
@@ -29,9 +31,9 @@ def check_firms(ledger: Ledger, markets: Markets) -> None:
         )
         ledger.add("optimality", gain.max(), f"{name}'s plan")
         if ledger.passed:
-            ledger.add(
-                "concavity", firm_gain(firm, x, multipliers, typical, ledger.tolerance), f"{name} has a better plan"
-            )
+            # A firm takes prices as given, so increasing returns tempt it even far beyond the economy's size.
+            gains = (firm_gain(firm, x, multipliers, scale * typical, ledger.tolerance) for scale in _SCALES)
+            ledger.add("concavity", max(gains), f"{name} has a better plan")
     if economy.shared_constraints:
         slack, size = shared_slacks(data, outcome)
         size = positive_or(size, 1.0)

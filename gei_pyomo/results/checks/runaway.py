@@ -40,8 +40,8 @@ class Dependence:
 def weakest_dependence(markets: Markets, tolerance: float) -> Dependence | None:
     data, outcome = markets.data, markets.outcome
     economy, found = data.economy, None
-    if not economy.assets or (data.goods == 1 and (data.tree.two_dates or not data.long_lived.any())):
-        return None  # payoffs do not depend on prices
+    if not economy.assets or not data.payoffs_vary:
+        return None
     income = positive_or(markets.income[1:, None], np.inf)
     for t, children in enumerate(data.tree.children):
         sizes = positive_or(np.linalg.norm((markets.gross_returns[children - 1] / income[children - 1]), axis=0), 1.0)
