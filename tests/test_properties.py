@@ -81,6 +81,7 @@ def test_complete_markets_give_the_arrow_debreu_allocation(seed):
 @pytest.mark.parametrize("suffix", [".toml", ".json"])
 @pytest.mark.parametrize("name", instances())
 def test_saving_and_loading_an_instance(name, suffix, tmp_path):
+    assert gei.Economy(**gei.example(name).to_dict()) == gei.example(name)
     economy = gei.example(name)
     economy.save(tmp_path / f"economy{suffix}")
     assert gei.load(tmp_path / f"economy{suffix}") == economy

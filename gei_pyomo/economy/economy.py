@@ -58,8 +58,10 @@ class Economy:
         shared_constraints: Any = (),
         name: str = "",
         source: str = "",
+        format: int = documents.FORMAT,
         _tables: Tables | None = None,
     ) -> None:
+        documents.check_format(format)
         tables = _tables or Tables()
         goods = Axis(tuple(names.names_or_count(goods, "good", limits.GOODS, "goods")), "good")
         states = names.names_or_count(() if states is None else states, "state", limits.STATES, "states")

@@ -25,7 +25,6 @@ def load(path: PathLike) -> Economy:
                 raise InputError("this is a result file, not an economy. Use `gei check ECONOMY RESULT.json`.")
         known = ["format", *(field.name for field in fields(Economy))]
         given = names.keys(document, known, "", required=("goods", "consumers"))
-        documents.check_format(given.pop("format", documents.FORMAT))
         return Economy(**given, _tables=tables)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
