@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gei_pyomo.arrays import Array
 from gei_pyomo.systems.elimination import Plan
-from gei_pyomo.systems.matrices import DENSE, Dense, Matrix, augment
+from gei_pyomo.systems.matrices import DENSE, Dense, Matrix, augment, solve_augmented
 from gei_pyomo.systems.parallel import in_chunks
 
 LARGEST_DENSE_BLOCK = 400  # unknowns of a block and its border, past which sparse factors are cheaper
@@ -82,11 +82,11 @@ class Sparse:
 
     def __init__(self, pattern: Pattern, values: Array, diagonal: Array, rows: Any = 1.0, columns: Any = 1.0) -> None:
         self.pattern, self.values, self.diagonal = pattern, values, diagonal
-        self.rows, self.columns = np.broadcast_to(rows, pattern.shape[0]), np.broadcast_to(columns, pattern.shape[1])
+        self.rows, self.columns = _spread(rows, pattern.shape[0]), _spread(columns, pattern.shape[1])
 
     def scaled(self, rows: Any, columns: Any, diagonal: Any = 0.0) -> Sparse:
         size = len(self.diagonal)
-        both = np.broadcast_to(rows, self.rows.shape)[:size] * np.broadcast_to(columns, self.columns.shape)[:size]
+        both = _spread(rows, len(self.rows))[:size] * _spread(columns, len(self.columns))[:size]
         return Sparse(
             self.pattern, self.values, self.diagonal * both + diagonal, self.rows * rows, self.columns * columns
         )
@@ -202,10 +202,12 @@ class Sparse:
                 blocks[:, n:, :n],
                 blocks[:, n:, n:].sum(axis=0),
             )
+            solve: Callable[[Array, Array], Array] = np.linalg.solve
             if damping is not None:
-                inner, right, corner = augment(inner, damping[own]), _cross(below, right), _cross(corner, corner)
+                solve = partial(solve_augmented, damping=damping[own])
+                right, corner = _cross(below, right), _cross(corner, corner)
                 below, own = right.transpose(0, 2, 1), np.hstack([own, own + len(damping)])
-            solved, m = np.linalg.solve(inner, np.concatenate([right, rhs[own]], axis=2)), len(corner)
+            solved, m = solve(inner, np.concatenate([right, rhs[own]], axis=2)), len(corner)
             rest = -below.transpose(1, 0, 2).reshape(m, -1) @ solved.reshape(-1, solved.shape[2])
             rest[:, :m] += corner
             return _Reduced(own, rest, lambda border: solved[..., m:] - solved[..., :m] @ border)
@@ -253,6 +255,10 @@ class _Reduced:
     own: Array
     rest: Array  # what they add to the border's matrix and right-hand sides
     finish: Callable[[Array], Array]  # their unknowns, from the border's
+
+
+def _spread(scale: Any, size: int) -> Array:
+    return scale if isinstance(scale, np.ndarray) and scale.ndim else np.broadcast_to(scale, size)
 
 
 def _cross(below: Array, right: Array) -> Array:

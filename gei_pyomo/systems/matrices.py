@@ -79,3 +79,16 @@ def augment(matrix: Array, damping: Array) -> Array:
     full[..., at[:columns], at[:columns]] = damping
     full[..., at[columns:], at[columns:]] = -1
     return full
+
+
+def solve_augmented(matrices: Array, rhs: Array, damping: Array) -> Array:
+    """Solve a stack of augmented systems, by QR factors of half their size.
+
+    With [M; sqrt(D)] = [Q1; Q2] R and W = [inverse of R; Q1], the inverse of `augment` is W W' - diag(0, I).
+    """
+    n = matrices.shape[-1]
+    q, r = np.linalg.qr(np.concatenate([matrices, np.sqrt(damping)[..., None] * np.eye(n)], axis=-2))
+    w = np.concatenate([np.linalg.inv(r), q[:, :n]], axis=-2)
+    solved: Array = w @ (w.transpose(0, 2, 1) @ rhs)
+    solved[:, n:] -= rhs[:, n:]
+    return solved
