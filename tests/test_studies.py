@@ -154,6 +154,13 @@ def test_a_point_between_two_others_can_dominate():
     assert not frontier.dominated(np.array([2, -1.0]))
 
 
+def test_the_end_of_an_open_interval_keeps_a_margin():
+    frontier = Frontier([np.array([[0.0, 1]])])
+    assert not frontier.dominated(np.array([1e-10, 0]))
+    assert not frontier.clearly_undominated(np.array([1e-10, 0]))
+    assert frontier.clearly_undominated(np.array([1e-6, 0]))
+
+
 def test_penalty_needs_a_pool(cli):
     run = cli("penalty", "demarzo-eaves")
     assert run.exit_code == 2

@@ -145,7 +145,7 @@ class _Study:
         for share in (0.02, *[None] * 10):
             share = share or (low + high) / 2
             station = self.family.between(inside, outside, share)
-            if station is not None and not frontier.dominated(self.utilities(station)):
+            if station is not None and frontier.clearly_undominated(self.utilities(station)):
                 low, last = share, station
             elif not low:
                 break
