@@ -45,7 +45,7 @@ def main() -> None:
     groups = load(arguments.folder, arguments.draws, arguments.seed)
     print(f"| Solver | {' | '.join(groups)} | All | Median | Slowest |\n|---|{'---:|' * (len(groups) + 3)}")
     for solver in arguments.solvers:
-        attempt(gei.example("mathiesen"), solver, arguments.time_limit)  # imports are not part of a solve
+        attempt(gei.example("mathiesen"), solver, arguments.time_limit)  # loads the main libraries
         results = [
             [r for economy in group if (r := attempt(economy, solver, arguments.time_limit))]
             for group in groups.values()

@@ -8,7 +8,7 @@ import numpy as np
 
 from gei_pyomo.arrays import Array
 
-DENSE = 200  # up to this many unknowns, one dense factorisation beats anything cleverer
+DENSE = 400  # unknowns, up to which a whole dense solve takes less time than importing the sparse library
 
 
 class Matrix(Protocol):

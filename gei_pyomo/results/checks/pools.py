@@ -43,7 +43,6 @@ def _pessimism(markets: Markets, cohorts: list[Margins], j: int, tolerance: floa
     No trade with no delivery always meets the equations. A credible delivery rate is an average,
     over possible sellers, of what each would choose to deliver.
     """
-    from scipy.optimize import linprog
 
     def joined(tables: list[Array]) -> Array:
         return np.concatenate(tables)[np.concatenate([m.share[:, 0] > 0 for m in cohorts])]
@@ -60,6 +59,10 @@ def _pessimism(markets: Markets, cohorts: list[Margins], j: int, tolerance: floa
     bids = (worth @ np.unique(delivers, axis=0).T - ask) / size[:, None]  # by buyer and kind of seller
     if bids.max(axis=0).min() <= 0:
         return 0.0
+    if (sure := bids.min(axis=1).max()) > tolerance:  # some buyer gains whoever sells
+        return float(sure)
+    from scipy.optimize import linprog
+
     kinds = bids.shape[1]
     worst = linprog(
         [0] * kinds + [1],
