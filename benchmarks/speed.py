@@ -132,7 +132,7 @@ def barrier(repeats: int) -> None:
             ours(gei.example(f"random-{consumers}-consumers"), "barrier")[1].history["seconds"].diff().median()
         )
 
-    small, large = np.median([[iteration(3), iteration(60)] for _ in range(5 * repeats)], axis=0)
+    small, large = np.median([[iteration(3), iteration(60)] for _ in range(30 * repeats)], axis=0)
     row("barrier iteration: 60 / 3 consumers", f"{1e3 * large:.2g} ms / {1e3 * small:.2g} ms", large / small, "<= 5")
 
 

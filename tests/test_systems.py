@@ -59,7 +59,7 @@ def test_the_reduced_jacobian():
     assert_jacobian(system, system.start + 0.01, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("consumers", [12, 100])
+@pytest.mark.parametrize("consumers", [24, 100])
 def test_block_elimination_equals_a_dense_solve(consumers):
     system, rng = system_of(economies.crowd(consumers, states=3)), np.random.default_rng(0)
     size = system.layout.size
@@ -69,7 +69,7 @@ def test_block_elimination_equals_a_dense_solve(consumers):
     (batch,) = matrix.pattern.batches
     assert bool(batch.plans) == (consumers == 100)  # the planned elimination passed its own check
     close(matrix.transposed_dot(rhs[:, 0]), dense.transposed_dot(rhs[:, 0]))
-    if consumers == 12:
+    if consumers == 24:
         close(
             matrix.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]),
             dense.least_squares(rhs[:, 0], np.full(size, 0.1), rhs[:, 1]),

@@ -73,7 +73,10 @@ def descend(
             break
         trial, length = found
         moved = float((np.abs(trial.y - point.y) / np.maximum(1, np.abs(point.y))).max())
-        cut = (max(cut**1.6, 1e-8) if target <= cut * point.t else cut) if length == 1 else 0.2
+        if length <= 0.5:
+            cut = 0.2
+        elif length == 1 and target <= cut * point.t:
+            cut = max(cut**1.6, 1e-8)
         point, slopes = trial, None
     error, closest = best
     if error <= tolerance:

@@ -16,6 +16,7 @@ from gei_pyomo.systems.matrices import DENSE, Dense, Matrix, augment, solve_augm
 from gei_pyomo.systems.parallel import in_chunks
 
 LARGEST_DENSE_BLOCK = 400  # unknowns of a block and its border, past which sparse factors are cheaper
+_REUSED = 2**22  # entries, past which getting fresh memory costs more than filling it
 _PLANNED = 100  # members, from which planning an elimination pays
 
 
@@ -59,6 +60,10 @@ class Pattern:
         from scipy.sparse import coo_array
 
         return coo_array((np.broadcast_to(0.0, len(self.rows)), (self.rows, self.columns)), self.shape)
+
+    @cached_property
+    def scratch(self) -> Array:
+        return np.empty(len(self.rows))
 
     @cached_property
     def transposed(self) -> Any:
@@ -108,7 +113,8 @@ class Sparse:
 
     def absolute_dot(self, vector: Array) -> Array:
         """For scales that are not negative."""
-        return self._product(np.abs(self.values), vector, np.abs(self.diagonal))
+        scratch = self.pattern.scratch if len(self.values) > _REUSED else None
+        return self._product(np.abs(self.values, out=scratch), vector, np.abs(self.diagonal))
 
     def solve(self, rhs: Array) -> Array:
         columns = rhs.reshape(len(rhs), -1)
@@ -163,7 +169,7 @@ class Sparse:
         own, size = batch.own[members], batch.size
         blocks = np.zeros((len(own), size * size))
         where = np.concatenate([own, np.broadcast_to(batch.border, (len(own), len(batch.border)))], axis=1)
-        scales = self.rows[where][:, batch.rows] * self.columns[where][:, batch.columns]
+        scales = self.rows[where].take(batch.rows, axis=1) * self.columns[where].take(batch.columns, axis=1)
         blocks[:, batch.rows * size + batch.columns] = self._entries(batch, members) * scales
         blocks[:, : own.shape[1] * (size + 1) : size + 1] += self.diagonal[own]
         return blocks.reshape(-1, size, size)
@@ -208,7 +214,7 @@ class Sparse:
                 right, corner = _cross(below, right), _cross(corner, corner)
                 below, own = right.transpose(0, 2, 1), np.hstack([own, own + len(damping)])
             solved, m = solve(inner, np.concatenate([right, rhs[own]], axis=2)), len(corner)
-            rest = -below.transpose(1, 0, 2).reshape(m, -1) @ solved.reshape(-1, solved.shape[2])
+            rest = -(below @ solved).sum(axis=0)
             rest[:, :m] += corner
             return _Reduced(own, rest, lambda border: solved[..., m:] - solved[..., :m] @ border)
 

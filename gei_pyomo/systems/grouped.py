@@ -134,7 +134,7 @@ class _Group:
     def spread(self, shared: Array, local: Array) -> Array:
         """Places in the system of local rows or columns, member after member."""
         places = np.concatenate([self.own, np.broadcast_to(shared, (self.size, len(shared)))], axis=1, dtype=np.int32)
-        return places[:, local].ravel()
+        return places.take(local, axis=1).ravel()
 
     def batch(self, entries: slice) -> Batch | None:
         n, border = self.own.shape[1], np.union1d(self.rows, self.variables)
