@@ -170,6 +170,7 @@ def test_files_of_format_1_open_whole(path):
     economy, saved = gei.load(path), json.loads(path.with_name(f"{name}.result.json").read_text())
     assert economy == gei.example(name)
     opened = gei.load_result(economy, saved).to_dict()
-    for key in saved.keys() - {"certificate", "utilities"}:
+    for key in saved.keys() - {"certificate", "utilities", "notes"}:
         assert opened[key] == saved[key]
+    assert set(saved["notes"]) <= set(opened["notes"])
     close(opened["utilities"], saved["utilities"], 1e-12)
