@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.economy.stacked import Stacked
 
 RANK = 1e-11
+_CLEAR = 1e-5
 
 
 def frictionless(data: Stacked) -> Array:
@@ -49,7 +51,7 @@ def redundant_at(data: Stacked, returns: Array) -> Array:
     return redundant
 
 
-def clearly_independent(columns: Array, least: float = 1e-5) -> bool:
+def clearly_independent(columns: Array, least: float = _CLEAR) -> bool:
     """Whether the normalised columns have no singular value under `least`."""
     if not columns.size:
         return True
@@ -72,20 +74,27 @@ def without_redundant(data: Stacked, outcome: Outcome, redundant: Array) -> Outc
     return replace(outcome, portfolios=portfolios)
 
 
+def nearly_dependent(
+    data: Stacked, outcome: Outcome, returns: Array, least: float = _CLEAR
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each trading node whose frictionless assets may be dependent, with their returns over their sizes, and those."""
+    free, gross = frictionless(data), None
+    for t, children in enumerate(data.tree.children):
+        at = np.s_[:] if data.tree.two_dates else children - 1
+        columns = returns[at] if free.all() else returns[at][:, free]
+        if not clearly_independent(columns, least):
+            gross = data.gross_returns(outcome.prices, outcome.asset_prices) if gross is None else gross
+            sizes = positive_or(np.linalg.norm(gross[at][:, free], axis=0), 1.0)
+            yield t, columns / sizes, sizes
+
+
 def least_norm_portfolios(data: Stacked, outcome: Outcome) -> None:
     """Take out of each portfolio the frictionless positions that pay nothing in any state."""
     free = np.flatnonzero(frictionless(data))
     if not len(free):
         return
-    returns, gross = data.returns(outcome.prices, outcome.asset_prices), None
-    for t, children in enumerate(data.tree.children):
-        at = np.s_[:] if data.tree.two_dates else children - 1
-        columns = returns[at] if len(free) == returns.shape[1] else returns[at][:, free]
-        if clearly_independent(columns):
-            continue
-        gross = data.gross_returns(outcome.prices, outcome.asset_prices) if gross is None else gross
-        sizes = positive_or(np.linalg.norm(gross[at][:, free], axis=0), 1.0)
-        _, values, directions = np.linalg.svd(np.linalg.qr(columns / sizes, mode="r"))
+    for t, columns, sizes in nearly_dependent(data, outcome, data.returns(outcome.prices, outcome.asset_prices)):
+        _, values, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))
         idle = np.linalg.qr((directions[(values > RANK).sum() :] / sizes).T)[0]
         # Any supply of such positions must be held, and equal shares of it have the least norm.
         trades = outcome.portfolios[:, t, free] - data.asset_supply[t, free] / data.counts.sum()

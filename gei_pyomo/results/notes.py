@@ -47,8 +47,7 @@ def _asset_notes(data: Stacked, outcome: Outcome) -> list[str]:
     if (redundant := redundant_at(data, data.returns(outcome.prices, outcome.asset_prices)).any(axis=0)).any():
         found.append(
             f"Redundant, since other assets replicate them or they pay nothing: {some(economy.assets, redundant)}. "
-            "Portfolios are not "
-            "unique, and these have the least norm."
+            "Portfolios are not unique, and these have the least norm."
         )
     short = np.where(data.separate, outcome.sales, -outcome.portfolios)
     binding = (short >= data.short_limits * (1 - 1e-9)).any(axis=1)

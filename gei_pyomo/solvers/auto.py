@@ -1,5 +1,4 @@
-"""`auto`: the fast method first, then a path that is hard to lose, then least squares, and only then the slow "
-"resorts."""
+"""`auto`: the fast method first, then a path that is hard to lose, and only then the slow resorts."""
 
 from __future__ import annotations
 

@@ -62,8 +62,7 @@ class _Demand:
 
     def linearize(self, y: Array, s: float) -> tuple[Array, Matrix, Array] | None:
         system, size = self.system, len(y)
-        z = _demands(system, self.z, y * system.price_size, self.monitor)
-        if z is None or s < 0:
+        if s < 0 or (z := _demands(system, self.z, y * system.price_size, self.monitor)) is None:
             return None
         self.z, unit = z, np.eye(len(z), size, size - len(z))
         moves = system.jacobian(z).scaled(1 / system.row_scale, system.scale).solve(unit) * system.scale[:, None]

@@ -191,8 +191,7 @@ def optimal_penalty(economy: Economy) -> Penalties:
     path, *others = (collect(study.key, study.level, branch) for branch in branches)
     notes = [
         f"The search ran from {study.harsh:.4g}, at which nobody defaults, down to {study.mild:.4g}, at which the "
-        "pools "
-        "are closed. Levels beyond either end give the same equilibrium as that end."
+        "pools are closed. Levels beyond either end give the same equilibrium as that end."
     ]
     if others:
         notes.append(

@@ -8,27 +8,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from gei_pyomo.arrays import positive_or, ratio
+from gei_pyomo.arrays import ratio
 from gei_pyomo.economy.margins import Margins, Markets
-from gei_pyomo.model.spanning import RANK, clearly_independent, frictionless
+from gei_pyomo.model.spanning import RANK, frictionless, nearly_dependent
 from gei_pyomo.results.checks.ledger import Ledger
 
 _WEAK = 1e-3
 
 
 def check_spans(ledger: Ledger, markets: Markets, cohorts: list[Margins]) -> None:
-    data, free = markets.data, frictionless(markets.data)
-    if free.sum() < 2:
+    data = markets.data
+    if frictionless(data).sum() < 2:
         return
     # Payoffs that depend on prices are only as exact as those, and may truly be redundant.
     floor = 10 * ledger.tolerance if data.payoffs_vary else RANK
-    for node, children in zip(data.tree.trading.tolist(), data.tree.children, strict=True):
-        at = np.s_[:] if data.tree.two_dates else children - 1
-        columns = markets.returns[at] if free.all() else markets.returns[at][:, free]
-        if clearly_independent(columns, _WEAK):
-            continue
-        sizes = positive_or(np.linalg.norm(markets.gross_returns[at][:, free], axis=0), 1.0)
-        bets, values, _ = np.linalg.svd(columns / sizes, full_matrices=False)
+    for t, columns, _ in nearly_dependent(data, markets.outcome, markets.returns, _WEAK):
+        node, children = int(data.tree.trading[t]), data.tree.children[t]
+        bets, values, _ = np.linalg.svd(columns, full_matrices=False)
         weak = (values > floor) & (values < _WEAK)
         # Only a consumer who spends everywhere reveals what income is worth.
         known = [m.income_value[~m.open[:, children].any(axis=1)] for m in cohorts]
