@@ -38,6 +38,14 @@ def test_without_refinement_nothing_is_certified_but_the_history_is_kept():
     assert failure.value.history["imbalance"].iloc[-1] < 5e-2
 
 
+def test_a_failure_on_the_arrow_stand_in_names_the_real_assets():
+    economy = gei.example("demarzo-eaves")
+    complete = economy.replace(assets=[*economy.assets, gei.Asset("third", [[1, 0], [0, 0], [0, 0]])])
+    with pytest.raises(gei.NoEquilibriumFound) as failure:
+        gei.solve(complete, "walrasian", refine=False, restarts=0, max_iterations=1)
+    assert failure.value.to_dict()["assets"] == ["bond", "swap", "third"]
+
+
 def swap():
     """Clearing x needs 1/2 + 2p/3 = 1."""
     consumers = [gei.Consumer("a", [1, 0], {"weights": [1, 1]}), gei.Consumer("b", [0, 1], {"weights": [2, 1]})]

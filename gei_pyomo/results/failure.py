@@ -104,7 +104,7 @@ def diagnose_failure(data: Stacked, misses: Sequence[Miss], advice: str) -> Diag
                 )
     closest = f" The closest point: {misses[0].certificate}" if misses else ""
     if misses and misses[0].error < 1e-5:
-        closest += " Rounding may be all that is left, as with extreme prices. A looser `tolerance` would accept it."
+        closest += " Rounding may be all that is left, as with extreme prices. A looser `tolerance` may accept it."
     cautions = "".join(f" {f.message}" for f in known if f.cause in ("no_survival", "satiation"))
     return Diagnosis(
         "no_convergence",

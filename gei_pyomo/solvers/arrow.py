@@ -10,6 +10,7 @@ from gei_pyomo.economy.outcome import Outcome
 from gei_pyomo.model.arrow import from_arrow
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.results.equilibrium import Equilibrium
+from gei_pyomo.results.failure import Diagnosis, NoEquilibriumFound
 from gei_pyomo.solvers.search import Search
 
 
@@ -33,6 +34,11 @@ class ArrowSearch(Search):
 
     def watch(self, layout: Layout) -> None:
         """The stand-in's portfolios would mean nothing in the real economy's history."""
+
+    def failure(self, diagnosis: Diagnosis | None = None) -> NoEquilibriumFound:
+        """The user's economy failed, so the result names its assets."""
+        self.real.name = self.name
+        return self.real.failure(diagnosis)
 
     def offer(self, outcomes: Iterable[Outcome]) -> Equilibrium | None:
         solved = super().offer(outcomes)
