@@ -16,7 +16,7 @@ from gei_pyomo.algorithms.run import Monitor, OutOfTime, Run, format_row
 from gei_pyomo.arrays import Array
 from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.files import scalars
-from gei_pyomo.interop import final_test
+from gei_pyomo.interop import completing, final_test
 from gei_pyomo.interop.general import GeneralSystem
 from gei_pyomo.interop.ipopt_library import IpoptRun
 from gei_pyomo.interop.models import LastRun, origin_of, read_solution
@@ -138,7 +138,7 @@ class Method:
         best = min(tried[::-1], key=lambda j: (not j.passes, 0 if system.has_objective else j.error))
         own = "stalled" if best.run.converged else best.run.status
         status = "converged" if best.passes else stopped or own
-        values = system.compiled.real(best.z) if np.isfinite(best.z).all() else []
+        values = self._values(system, best.z) if np.isfinite(best.z).all() else []
         answer = Answer(
             status, f"{self._message(system, best, status)} {self.note}".strip(), self.monitor, system, values
         )
@@ -152,6 +152,13 @@ class Method:
                 reached = origin.values(self.model)
             origin.run = LastRun(reached, self.name, monitor.iterations, monitor.seconds, tuple(monitor.rows))
         return answer
+
+    def _values(self, system: GeneralSystem, z: Array) -> list[tuple[Variable, float]]:
+        values = system.compiled.real(z)
+        if not origin_of(self.model):
+            return values
+        with _loaded(values):
+            return values + [(v, x) for v, x in completing.positions(self.model) if x is not None and not v.fixed]
 
     def _attempts(self, system: GeneralSystem) -> Iterator[_Judged]:
         for name, posed, runs in self._stages(system):
@@ -189,7 +196,7 @@ class Method:
         holds = bool(trusted and errors.max(initial=0) <= self.tolerance and np.isfinite(z).all())
         if holds and origin_of(self.model):
             try:
-                with _loaded(system.compiled.real(z)):
+                with _loaded(self._values(system, z)):
                     read_solution(self.model)
             except (NoEquilibriumFound, InputError) as error:
                 refusal = str(error)

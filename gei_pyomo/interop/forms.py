@@ -79,6 +79,13 @@ def annotate(model: Model, conditions: Sequence[Condition]) -> None:
             model.anchored[c.variable] = 1
 
 
+def set_aside(model: Model, conditions: Sequence[Condition]) -> None:
+    """Keep equations under their usual names, where no solver sees them."""
+    for (component, index), c in zip(_add(conditions, "", Constraint), conditions, strict=True):
+        component[index] = (_expression(c) * (1 / c.row_scale), 0)
+        component[index].deactivate()
+
+
 def _expression(c: Condition) -> Any:
     """A market that no agent enters has a constant condition, which Pyomo will not hold."""
     return (

@@ -13,7 +13,7 @@ from pyomo.common.gc_manager import PauseGC
 from gei_pyomo.arrays import Array
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.errors import InputError, NotApplicable, brief, unknown
-from gei_pyomo.interop import edits, final_test, forms, stacking
+from gei_pyomo.interop import completing, edits, final_test, forms, stacking
 from gei_pyomo.interop.general import GeneralSystem
 from gei_pyomo.interop.pairs import was_scaled
 from gei_pyomo.model.assemble import Assembly, unknowns
@@ -40,6 +40,7 @@ class Form:
     state: Callable[..., None]
     layout: type[Layout] = Layout
     require: Callable[[Stacked], None] = lambda _: None
+    in_transfers: bool = False  # whether assets that barely span the states may give way to transfers
 
 
 AGENTS = "agents"
@@ -79,7 +80,8 @@ class Origin:
         return unknowns(model, self.scaling.layout)
 
     def values(self, model: Any) -> Array:
-        return np.array([np.nan if v.value is None else v.value for v in self.variables(model)], dtype=float)
+        implied = {id(position): amount for position, amount in completing.positions(model)}
+        return np.array([implied.get(id(v), v.value) for v in self.variables(model)], dtype=float)
 
 
 def built_from(model: Model) -> Origin | None:
@@ -119,6 +121,8 @@ def construct(data: Stacked, form: Form, numeraire: bool, start: Outcome | str |
         condition.start, condition.scale, condition.row_scale, condition.interior, condition.anchored = numbers
     forms.annotate(model, conditions)
     with PauseGC():
+        if form.in_transfers and completing.applies(layout):
+            conditions = completing.restate(model, data.economy.nodes, conditions)
         form.state(model, conditions)
     model._gei_origin = Origin(scaling)
     return model
@@ -182,6 +186,8 @@ def build_model(
         raise unknown("normalization", normalization, ("numeraire", "basket"))
     wanted = data.goods == 1 or any((c.smooth or c.kind == "formula") and c.wanted[data.numeraire] for c in data.tastes)
     first = start if start is None or (isinstance(start, str) and start == "paper") else start_outcome(data, start)
+    if chosen and form in ("nlp", "least-squares") and start is None:
+        chosen = replace(chosen, in_transfers=True)
     with np.errstate(all="ignore"):
         numeraire = normalization == "numeraire" or (normalization is None and wanted and not _has_idle_good(data))
         model = construct(data, chosen, numeraire, first) if chosen else _of_agents(data, numeraire, first)
@@ -224,10 +230,15 @@ def read_solution(model: Any, *, tolerance: float = CHECK_TOLERANCE) -> Any:
     layout = copy(origin.scaling.layout)
     economy, changed = edits.edited_economy(model, layout)
     edited = edits.structural_edits(model, origin.built)
+    if completing.holds_transfers(model):
+        completing.require_free_positions(edited)
+    for position, amount in completing.positions(model):
+        position.set_value(amount)
     z = origin.values(model)
     run = origin.run if origin.run and np.array_equal(origin.run.values, z) else LastRun(z, "a Pyomo solver", None)
     search = Search(economy, run.solver, tolerance)
     layout.data, search.centres = search.data, False
+    search.notes += [completing.NOTE] * completing.holds_transfers(model)
     if changed:
         search.notes.append(
             f"Parameters were changed in the model, and the economy has their new values: {_listed(changed)}."

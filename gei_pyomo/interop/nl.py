@@ -18,7 +18,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from gei_pyomo.economy.economy import Economy
 from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.files.text import PathLike, read_text, replacing
-from gei_pyomo.interop import stacking
+from gei_pyomo.interop import completing, stacking
 from gei_pyomo.interop.models import LastRun, build_model, origin_of, read_solution
 from gei_pyomo.pyomo_types import is_model
 from gei_pyomo.results.certificate import CHECK_TOLERANCE
@@ -169,12 +169,14 @@ def read_sol(source: Any, path: PathLike, *, tolerance: float = CHECK_TOLERANCE)
 
 
 def _matching_model(economy: Economy, names: set[str], path: Path) -> Any:
-    """The three full forms share their economic variables, so "mcp" stands for them all."""
-    for form in ("mcp", "reduced", "excess-demand"):
+    """The three full forms share their economic variables, so "mcp" stands for them all, unless they hold transfers."""
+    in_transfers = any(name.startswith("complete_markets.") for name in names)
+    for form in ("nlp",) if in_transfers else ("mcp", "reduced", "excess-demand"):
         try:
             model = build_model(economy, form)
         except NotApplicable:
             continue
-        if all(v.name in names for v in model.component_data_objects(Var)):
+        implied = {id(position) for position, _ in completing.positions(model)}
+        if all(v.name in names or id(v) in implied for v in model._gei_origin.variables(model)):
             return model
     raise InputError(f"{path}: its variables are not those of this economy. Was it exported from another one?")
