@@ -69,13 +69,40 @@ def test_every_solver_keeps_the_same_promises(name):
 
 @needs_pounce
 @pytest.mark.parametrize("form", ["nlp", "least-squares"])
-@pytest.mark.parametrize("name", ["brown-demarzo-eaves", "default", "home-production", "retention-revised"])
+@pytest.mark.parametrize(
+    "name", ["brown-demarzo-eaves", "default", "home-production", "retention", "retention-revised"]
+)
 def test_a_stock_solver_at_its_defaults_solves_an_export(name, form, tmp_path):
     gei.export(gei.example(name), tmp_path / "model.nl", form)
     subprocess.run([POUNCE, tmp_path / "model.nl", "-AMPL"], check=True, capture_output=True)
     eq = gei.read_sol(gei.example(name), tmp_path / "model.sol")
     assert eq.certificate
     assert eq.iterations != 0
+
+
+@pytest.mark.parametrize("form", ["nlp", "least-squares"])
+def test_nearly_dependent_assets_get_their_positions_from_the_transfers(form):
+    model = gei.build_model(gei.example("retention"), form)
+    pyo.SolverFactory("gei.ipopt").solve(model)
+    eq = gei.read_solution(model)
+    assert any("linear algebra gave the portfolios" in note for note in eq.notes)
+    close(eq.prices, solved("retention").prices, 1e-6)
+    held = np.array([[x.value for x in consumer.portfolio.values()] for consumer in model.consumer.values()])
+    counts = [consumer.count for consumer in eq.economy.consumers]
+    assert (np.abs(counts @ held) < 1e-6 * np.abs(held).sum(axis=0)).all()
+
+
+def test_a_position_that_no_solver_sees_cannot_be_fixed_in_silence():
+    model = gei.build_model(gei.example("retention"), "nlp")
+    next(iter(model.consumer[next(iter(model.consumer))].portfolio.values())).fix(0)
+    with pytest.raises(gei.InputError, match="transfers in place of positions"):
+        gei.read_solution(model)
+
+
+def test_other_models_keep_their_positions():
+    started = gei.build_model(gei.example("retention"), "nlp", start=solved("retention"))
+    for model in (started, gei.build_model(gei.example("retention")), gei.build_model(gei.example("default"), "nlp")):
+        assert model.component("complete_markets") is None
 
 
 @pytest.mark.parametrize(
