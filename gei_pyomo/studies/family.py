@@ -121,7 +121,8 @@ class Continuum:
     def exact_points(self, x: Array, normal: Array | None) -> Iterator[tuple[Array, float]]:
         """Solutions near x, each with its smoothing: in the plane with this normal, and then at the same s."""
         self.monitor.check_time()
-        if normal is not None and (found := correct(SmoothedCurve(self, EXACT), x, normal, 1e-11, reach=0.3)):
+        found = None if normal is None else correct(SmoothedCurve(self, EXACT), x, normal, 1e-11, reach=0.3)
+        if found and self.member(float(found[0].x[-1])):  # the last step may leave the range that the key allows
             yield found[0].x, EXACT
         s = float(x[-1])
         for t in (1e-12, 1e-7):
