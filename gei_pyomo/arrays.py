@@ -20,7 +20,9 @@ def frozen(values: Array) -> Array:
 def ratio(top: Any, bottom: Any) -> Array:
     """top / bottom, with 0 / 0 read as 0: nothing is wrong where nothing is at stake."""
     with np.errstate(all="ignore"):
-        return np.where(top == 0, 0.0, np.divide(top, bottom))
+        ratios = np.asarray(np.divide(top, bottom))
+    np.copyto(ratios, 0.0, where=top == 0)
+    return ratios
 
 
 def summed_over(counts: Array, tables: Array) -> Array:
@@ -45,8 +47,11 @@ def add_into(totals: Array, places: Array, values: Array | float, shape: tuple[i
 def add_products(totals: Array, places: Array, first: Array, second: Array, shape: tuple[int, ...]) -> None:
     """As `add_into`, for the products of two arrays. Where they are summed along an axis, they are never stored."""
     if places.shape != shape and first.shape == shape and np.ndim(second) == 2 and places.size > 1:
-        kept = "i" if places.shape[0] > 1 else "j"
-        np.add.at(totals, places.ravel(), np.einsum(f"ij,ij->{kept}", first, np.broadcast_to(second, shape)))
+        if places.shape[0] == 1:
+            first, second = first.T, second.T
+        by_vector = second.shape == (1, first.shape[1])
+        sums = first @ second[0] if by_vector else np.einsum("ij,ij->i", first, np.broadcast_to(second, first.shape))
+        np.add.at(totals, places.ravel(), sums)
     else:
         add_into(totals, places, first * second, shape)
 

@@ -15,7 +15,7 @@ from gei_pyomo.agents.problem import NOBODY, Problem, Role, Stencil
 from gei_pyomo.agents.slopes import gradient
 from gei_pyomo.agents.terms import Term, TermLike
 from gei_pyomo.arrays import Array, add_into
-from gei_pyomo.certificate.magnitudes import measure, without
+from gei_pyomo.certificate.magnitudes import gathered, measure, without
 
 _CHUNK = 2**15  # instances that are evaluated at once, so that the work stays in the cache
 _FLAT = 2**11  # instances, up to which it is quicker to list every slope than to keep the arrays' shapes
@@ -42,12 +42,13 @@ class Entries(NamedTuple):
 
 
 class _Recipe(NamedTuple):
+    rows: list[TermLike]  # by piece
     slopes: list[tuple[int, int, TermLike]]  # the piece, the slot, and the derivative
     order: list[Term]
 
 
 @lru_cache(maxsize=256)
-def _recipe(pieces: tuple[tuple[TermLike, bool], ...], slots: tuple[int, ...]) -> _Recipe:
+def _recipe(pieces: tuple[tuple[TermLike, bool], ...], slots: tuple[int, ...], large: bool) -> _Recipe:
     leaves = {terms.variable(k) for k in slots}
     slopes = [
         (i, leaf.slot, slope)
@@ -55,7 +56,8 @@ def _recipe(pieces: tuple[tuple[TermLike, bool], ...], slots: tuple[int, ...]) -
         if differentiated
         for leaf, slope in gradient(term, leaves).items()
     ]
-    return _Recipe(slopes, terms.ordered([*(term for term, _ in pieces), *(slope for _, _, slope in slopes)]))
+    rows = [gathered(term) if large else term for term, _ in pieces]
+    return _Recipe(rows, slopes, terms.ordered([*rows, *(slope for _, _, slope in slopes)]))
 
 
 def forget_recipes() -> None:
@@ -66,7 +68,7 @@ def _chunks(stencil: Stencil) -> Iterator[Stencil]:
     if stencil.count <= 2 * _CHUNK:
         yield stencil
         return
-    step = max(_CHUNK // stencil.shape[0], 16)
+    step = max(-(-stencil.shape[1] // -(-stencil.count // _CHUNK)), 16)
     for first in range(0, stencil.shape[1], step):
 
         def cut(array: Array, columns: slice = slice(first, first + step)) -> Array:
@@ -131,7 +133,8 @@ class Survey:
     def _add(self, stencil: Stencil, loose: list[int]) -> None:
         shape, pieces, every = stencil.shape, stencil.pieces, self.wanted is Wanted.ALL
         slots = tuple(k for k, own in enumerate(stencil.own) if every or (own and self.wanted is Wanted.OWN))
-        recipe = _recipe(tuple((p.term, every or p.role != Role.CONDITION) for p in pieces), slots)
+        large = stencil.count > _FLAT
+        recipe = _recipe(tuple((p.term, every or p.role != Role.CONDITION) for p in pieces), slots, large)
         values, sizes = measure(recipe.order, [self.x[at] for at in stencil.variables], stencil.numbers)
         # To an agent, what others choose is a number like any other.
         chosen = [k for k in loose if stencil.own[k]]
@@ -141,9 +144,9 @@ class Survey:
         outside = without(recipe.order, prices, values, sizes) if prices else sizes
         sums: list[tuple[Any, ...]] = [
             (p.rows, values[t], sizes[t], (outside if p.role == Role.CONDITION else inside)[t])
-            if isinstance(t := p.term, Term)
+            if isinstance(t, Term)
             else (p.rows, t, abs(t), abs(t))
-            for p in pieces
+            for p, t in zip(pieces, recipe.rows, strict=True)
         ]
         direct, entries = [], []
         for i, slot, t in recipe.slopes:
@@ -156,7 +159,7 @@ class Survey:
             ((self.value, self.gross, self._firm), sums),
             ((self.gradient, self.gradient_size), direct),
         ):
-            if stencil.count > _FLAT:
+            if large:
                 for places, *parts in items:
                     for total, part in zip(totals, parts, strict=True):
                         add_into(total, places, part, shape)
@@ -165,7 +168,7 @@ class Survey:
                 places = _stacked(columns[0], shape, int)
                 for total, column in zip(totals, columns[1:], strict=True):
                     np.add.at(total, places, _stacked(column, shape))
-        if stencil.count > _FLAT:
+        if large:
             self.entries += [Entries(r, v, np.asarray(s), np.asarray(m), shape) for r, v, s, m in entries]
         elif entries:
             kinds = (int, int, float, float)

@@ -60,7 +60,7 @@ def least_squares_weights(layout: Layout) -> Array:
         taste = part.source.tastes[0]
         if taste.kind != "formula" and layout.data.economy.assets:
             c = taste.index(layout.guess.outcome.consumption[taste.members]).max(axis=1, keepdims=True)
-            tolerance = np.clip(positive_or(-taste.slope(c) / (c * taste.slope(c, 2)), 1.0), 1, 100)
+            tolerance = np.clip(positive_or(-(slope := taste.slope(c)) / (c * taste.bend(c, slope)), 1.0), 1, 100)
             for field in part.variables:
                 weights[part.places(field)] = tolerance
     return weights

@@ -48,7 +48,7 @@ class Stacked:
         limits.require(
             len(consumers) * len(tree.trading) * len(assets), limits.CELLS, "consumers x trading nodes x assets"
         )
-        self.payoffs = np.empty((tree.size - 1, len(assets), self.goods))
+        self.payoffs = np.empty((len(assets), tree.size - 1, self.goods)).swapaxes(0, 1)  # each asset's in one piece
         for j, asset in enumerate(assets):
             self.payoffs[:, j] = asset.payoff
         self.holdings = np.zeros((len(consumers), len(assets)))

@@ -212,15 +212,21 @@ class Taste:
         return a + 0 * x if self.kind == "cobb-douglas" else np.where(a > 0, a * (x / a) ** power, 0)
 
     @np.errstate(all="ignore")
-    def slope(self, index: Array, order: int = 1) -> Array:
-        """The first or second derivative of utility by the index, which has a row per member."""
+    def slope(self, index: Array) -> Array:
+        """The derivative of utility by the index, which has a row per member."""
         number = self.curvature[:, None]
         if self.curve == "bliss":
-            return 2 * (number - index) if order == 1 else -2 + 0 * index
+            return 2 * (number - index)
         if self.curve == "cara":
-            return (-number) ** (order - 1) * np.exp(-number * index)
-        slope = np.exp(-number * np.log(index)) if np.all(number) else index**-number  # much faster than a power
-        return slope if order == 1 else -number * slope / index
+            return np.exp(-number * index)
+        return np.exp(-number * np.log(index)) if np.all(number) else index**-number  # much faster than a power
+
+    def bend(self, index: Array, slope: Array) -> Array:
+        """The second derivative, given the first."""
+        if self.curve == "bliss":
+            return -2 + 0 * index
+        scaled = -self.curvature[:, None] * slope
+        return scaled if self.curve == "cara" else scaled / index
 
 
 class FormulaTaste(Taste):

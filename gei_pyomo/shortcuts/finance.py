@@ -6,9 +6,9 @@ as one more state, with an asset that pays only there. The first asset costs 1.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from gei_pyomo.shortcuts.reduced import require_finance
 from gei_pyomo.systems.batches import Batch
 from gei_pyomo.systems.bordered import Pattern
 from gei_pyomo.systems.matrices import DENSE, Matrix
-from gei_pyomo.systems.parallel import in_chunks
+from gei_pyomo.systems.parallel import in_chunks, side_by_side
 from gei_pyomo.systems.system import System
 
 
@@ -63,7 +63,9 @@ class FinanceSystem(System):
         self.interior = self._join(np.arange(assets + 1) == assets, False).astype(bool)
         self.anchored = ~self.interior
         self.blend = 1.0
-        self._last = self._last_gradient = np.zeros(0)
+        self._last: Array = np.zeros(0)
+        self._last_gradient: Array = np.zeros(0)
+        self._hessians: list[Sequence[Callable[[], Array]]] = []  # at the last trades, by taste
         self.start, self.origin = self._starts()
         _, multipliers, prices = self.split(self.start)
         self.price_size = size = 1.0 if data.first else float(np.abs(prices[1:]).max(initial=0)) or 1.0
@@ -122,7 +124,7 @@ class FinanceSystem(System):
         bare = (self.income[:, self.data.first :] <= 0).any(axis=1)
         if bare.any():  # marginal utility may be infinite at the endowment
             trades[bare] = 0.5 * self.wealth[bare, None] * (self.payoffs.min(axis=1) >= 0) / self.assets
-        values = self._moments(trades, 1)
+        values = self._gradient(trades)
         if not (np.isfinite(values).all() and (values[:, 0] > 0).all()):
             raise NotApplicable(
                 "The reduced system needs every consumer to be able to consume, unsatiated, at every node. Use the "
@@ -134,50 +136,48 @@ class FinanceSystem(System):
             np.column_stack([trades, values[:, 0]]), modest
         ), self.data.counts @ prices / self.data.counts.sum()
 
-    def _marginal(self, taste: Taste, c: Array, nodes: slice, order: int) -> Array:
-        """A derivative of weighted utility, by member and node. NaN where consumption may not be."""
-        if isinstance(taste, FormulaTaste):
-            utility = taste.smoothed()
-            slope = (utility.gradient if order == 1 else utility.curvature)(c[..., None])[..., 0]
-            inside = not np.isfinite(utility.gradient(np.zeros((taste.size, 1, 1)))).all()
-        elif taste.kind in ("linear", "leontief", "nested"):
-            unit = taste.index(np.ones((taste.size, 1, 1)))
-            slope, inside = taste.slope(unit * c, order) * unit**order, taste.inada
-        else:
-            slope, inside = taste.slope(c, order), taste.inada
-        weights = taste.cohort.node_weights[:, nodes]
-        return weights * (np.where(c > 0, slope, np.nan) if inside and c.min() <= 0 else slope)
+    @np.errstate(all="ignore")
+    def _share(self, taste: Taste, trades: Array, chunk: slice) -> tuple[Array, Callable[[], Array]]:
+        """What some nodes add to these consumers' gradients, and a function for what they add to their Hessians."""
+        rows = taste.members if taste.size < self.people else np.s_[:]
+        nodes = slice(chunk.start + self.data.first, chunk.stop + self.data.first)
+        payoffs, weights = self.payoffs[:, nodes], taste.cohort.node_weights[:, nodes]
+        slope, curvature = _derivatives(taste, self.income[rows, nodes] + trades[rows] @ payoffs)
 
-    def _moments(self, trades: Array, order: int) -> Array:
-        """Each consumer's gradient of utility in their trades, or its Hessian."""
-        total, first = np.empty((self.people, *[self.assets] * order)), self.data.first
-        for taste in self.data.tastes:
-            rows = taste.members if taste.size < self.people else np.s_[:]
+        @np.errstate(all="ignore")
+        def hessian() -> Array:
+            bent = (weights * curvature())[:, None] * payoffs
+            return np.reshape(bent.reshape(-1, bent.shape[2]) @ payoffs.T, (taste.size, self.assets, -1))
 
-            @np.errstate(all="ignore")
-            def part(chunk: slice, taste: Taste = taste, rows: Array | slice = rows) -> Array:
-                nodes = slice(chunk.start + first, chunk.stop + first)
-                payoffs = self.payoffs[:, nodes]
-                slope = self._marginal(taste, self.income[rows, nodes] + trades[rows] @ payoffs, nodes, order)
-                return (slope if order == 1 else slope[:, None] * payoffs) @ payoffs.T
-
-            taste.cohort.node_weights  # noqa: B018 (computed once, before the threads need it)
-            total[rows] = sum(in_chunks(part, self.data.tree.size - first, taste.size * self.assets))
-        return total
+        return (weights * slope) @ payoffs.T, hessian
 
     def _gradient(self, trades: Array) -> Array:
+        """Each consumer's gradient of utility in their trades."""
         if not np.array_equal(trades, self._last):
-            self._last, self._last_gradient = trades.copy(), self._moments(trades, 1)
+            self._last, self._last_gradient, self._hessians = trades.copy(), np.empty(trades.shape), []
+            for taste in self.data.tastes:
+                taste.cohort.node_weights  # noqa: B018 (computed once, before the threads need it)
+                work, nodes = partial(self._share, taste, self._last), self.data.tree.size - self.data.first
+                gradients, hessians = zip(*in_chunks(work, nodes, 2 * taste.size * self.assets), strict=True)
+                self._last_gradient[taste.members] = sum(gradients)
+                self._hessians.append(hessians)
         return self._last_gradient
+
+    def _hessian(self, trades: Array) -> Array:
+        self._gradient(trades)
+        total = np.empty((self.people, self.assets, self.assets))
+        for taste, hessians in zip(self.data.tastes, self._hessians, strict=True):
+            total[taste.members] = sum(side_by_side(hessians))
+        return total
 
     def best_trades(self, z: Array, others: Array, tick: Callable[[], None]) -> Array | None:
         """The point at these prices at which each consumer's trades are optimal, by Newton ascent from z."""
         trades, prices, n = self.split(z)[0], np.append(1.0, others), self.assets
-        gradient, system = self._moments(trades, 1), np.zeros((self.people, n + 1, n + 1))
+        gradient, system = self._gradient(trades), np.zeros((self.people, n + 1, n + 1))
         system[:, n, :n] = system[:, :n, n] = prices
         for _ in range(200):
             tick()
-            system[:, :n, :n], unspent = -self._moments(trades, 2) / gradient[:, :1, None], -trades @ prices
+            system[:, :n, :n], unspent = -self._hessian(trades) / gradient[:, :1, None], -trades @ prices
             try:
                 step = np.linalg.solve(
                     system, np.column_stack([gradient / gradient[:, :1] - prices, unspent])[..., None]
@@ -190,7 +190,7 @@ class FinanceSystem(System):
             size = np.einsum("hi,hij,hj->h", step, system[:, :n, :n], step) / money
             lengths, searching = np.ones(self.people), (np.abs(unspent) < 1e-9 * money) & (size > 1e-13)
             for _ in range(60):
-                trial = self._moments(trades + lengths[:, None] * step, 1)
+                trial = self._gradient(trades + lengths[:, None] * step)
                 overshoots = ~(trial[:, 0] > 0) | (searching & ((trial * step).sum(axis=1) < -0.5 * np.abs(rise)))
                 if not overshoots.any():
                     break
@@ -217,7 +217,7 @@ class FinanceSystem(System):
         trades, multipliers, prices = self.split(z)
         n, others = self.assets, np.arange(1, self.assets)
         blocks = np.zeros((self.people, 2 * n, 2 * n))  # trades, the multiplier, and prices
-        blocks[:, :n, :n] = -self._moments(trades, 2) / multipliers[:, None, None]
+        blocks[:, :n, :n] = -self._hessian(trades) / multipliers[:, None, None]
         blocks[:, :n, n] = self._gradient(trades) / multipliers[:, None] / multipliers[:, None]
         blocks[:, n, :n], blocks[:, n, n + 1 :] = -prices, -trades[:, 1:]
         blocks[:, others, n + others] = 1
@@ -259,7 +259,7 @@ class FinanceSystem(System):
         data = self.data
         change = outcome.consumption[..., 0] - self.income
         trades = np.linalg.solve(self.payoffs @ self.payoffs.T + 1e-14 * np.eye(self.assets), self.payoffs @ change.T).T
-        values = self._moments(trades, 1)[:, :1]
+        values = self._gradient(trades)[:, :1]
         own = np.where(
             values > 0,
             np.column_stack([trades, values]),
@@ -286,3 +286,17 @@ class FinanceSystem(System):
                 prices[free] @ np.linalg.lstsq(self.payoffs[free, 1:].T, replicated)[0]
             )
         return reported(data, outcome, 0.0)
+
+
+def _derivatives(taste: Taste, c: Array) -> tuple[Array, Callable[[], Array]]:
+    """Marginal utility by member and node, which is NaN where consumption may not be, and the way to its slope."""
+    if isinstance(taste, FormulaTaste):
+        utility = taste.smoothed()
+        slope, curvature = utility.gradient(c[..., None])[..., 0], lambda: utility.curvature(c[..., None])[..., 0]
+        inside = not np.isfinite(utility.gradient(np.zeros((taste.size, 1, 1)))).all()
+    elif taste.kind in ("linear", "leontief", "nested"):
+        unit, inside = taste.index(np.ones((taste.size, 1, 1))), taste.inada
+        slope, curvature = taste.slope(unit * c) * unit, lambda: taste.bend(unit * c, slope / unit) * unit**2
+    else:
+        slope, curvature, inside = taste.slope(c), lambda: taste.bend(c, slope), taste.inada
+    return np.where(c > 0, slope, np.nan) if inside and c.min() <= 0 else slope, curvature

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -21,23 +21,27 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CORES)
 
 
+def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Results come in the order of the jobs, so sums do not depend on the number of cores."""
+    waiting, results = iter(range(len(jobs))), {}
+
+    def drain() -> None:
+        for i in waiting:
+            results[i] = jobs[i]()
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(_CORES, len(jobs)) - 1)]
+    drain()
+    for helper in helpers:
+        helper.result()
+    return [results[i] for i in range(len(jobs))]
+
+
 def in_chunks(work: Callable[[slice], Result], rows: int, width: int) -> list[Result]:
-    """Results come in the order of the rows, so sums do not depend on the number of cores."""
     pieces = min(rows, -(-rows * width // _CHUNK))
     if pieces <= 1:
         return [work(slice(0, rows))]
     step = -(-rows // (pieces + pieces % 2))
-    waiting, results = iter(range(0, rows, step)), {}
-
-    def drain() -> None:
-        for first in waiting:
-            results[first] = work(slice(first, first + step))
-
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(_CORES - 1)]
-    drain()
-    for helper in helpers:
-        helper.result()
-    return [results[first] for first in range(0, rows, step)]
+    return side_by_side([partial(work, slice(first, first + step)) for first in range(0, rows, step)])
 
 
 @cache
