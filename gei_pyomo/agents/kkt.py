@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -52,6 +52,12 @@ class Conditions:
     place: Array  # of each row of the problem in F, which for a constraint is its multiplier's in z. -1 for objectives.
     rows: int = field(default=0)
 
+    def renumbered(self, problem: Problem) -> Conditions:
+        """These conditions for a problem that differs from theirs only in its numbers and bounds."""
+        stencils = [replace(own, numbers=new.numbers) for own, new in zip(self.stencils, problem.stencils, strict=True)]
+        lower, upper = _bounds(problem, self.place, len(self.lower))
+        return replace(self, stencils=stencils, lower=lower, upper=upper)
+
 
 class _Choice(NamedTuple):
     leaf: Term
@@ -65,16 +71,10 @@ class _Choice(NamedTuple):
 def conditions(problem: Problem, wordings: Sequence[Mapping[Term, Wording]] = ()) -> Conditions:
     """`wordings` has an entry for each stencil, or is empty."""
     role, partner, count = problem.role, problem.partner, len(problem.lower)
-    constraints = problem.constraints
-    hidden = np.flatnonzero(constraints & (partner < 0))
+    hidden = np.flatnonzero(problem.constraints & (partner < 0))
     place = partner.astype(np.int32)
     place[hidden] = count + np.arange(len(hidden))
-    lower, upper = (
-        np.append(bound, np.full(len(hidden), far))
-        for bound, far in ((problem.lower, -np.inf), (problem.upper, np.inf))
-    )
-    signed = place[constraints & (role != Role.EQUAL)]
-    lower[signed] = np.maximum(lower[signed], 0)
+    lower, upper = _bounds(problem, place, count + len(hidden))
     paired = np.append(problem.owner != NOBODY, np.zeros(len(hidden), dtype=bool))
     paired[place[place >= 0]] = True
     if len(equations := np.flatnonzero((role == Role.CONDITION) & (partner < 0))):
@@ -84,6 +84,14 @@ def conditions(problem: Problem, wordings: Sequence[Mapping[Term, Wording]] = ()
         for stencil, wording in zip(problem.stencils, wordings or [{}] * len(problem.stencils), strict=True)
     ]
     return Conditions(stencils, lower, upper, paired, place, max(len(lower), int(place.max(initial=-1)) + 1))
+
+
+def _bounds(problem: Problem, place: Array, unknowns: int) -> tuple[Array, Array]:
+    far = np.full(unknowns - len(problem.lower), np.inf)
+    lower, upper = np.concatenate([problem.lower, -far]), np.concatenate([problem.upper, far])
+    signed = place[problem.constraints & (problem.role != Role.EQUAL)]
+    lower[signed] = np.maximum(lower[signed], 0)
+    return lower, upper
 
 
 def _derived(stencil: Stencil, place: Array, wordings: Mapping[Term, Wording]) -> Stencil:

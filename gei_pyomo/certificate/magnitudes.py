@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ _PRODUCTS = 4  # in one sum, from which they are evaluated together
 
 
 def _unsigned(values: Any) -> Any:
-    return values if np.size(values) > _LARGE and values.min() >= 0 else abs(values)
+    return values if values.size > _LARGE and values.min() >= 0 else abs(values)
 
 
 def gathered(term: TermLike) -> TermLike:
@@ -87,7 +88,7 @@ def measure(order: Sequence[Term], variables: Sequence[Array], numbers: Sequence
             size = 1.0
         elif term.varies:
             inner = [sizes[a] if a in sizes else abs(a) for a in term.args]
-            same = term.op in _MULTIPLIED_OUT and False not in [a is b for a, b in zip(args, inner, strict=True)]
+            same = term.op in _MULTIPLIED_OUT and all(map(operator.is_, args, inner))
             size = value if same else _combined(term, inner, values)
         sizes[term] = _unsigned(value) if size is None else size
     return values, sizes
@@ -99,7 +100,7 @@ def without(order: Sequence[Term], slots: Collection[int], values: ByTerm, sizes
     for term in order:
         if term.op == "variable" and term.slot in slots:
             changed[term] = None
-        elif term.varies and True in [a in changed for a in term.args]:
+        elif term.varies and not changed.keys().isdisjoint(term.args):
             inner = [changed[a] if a in changed else sizes[a] if a in sizes else abs(a) for a in term.args]
             kept = [size for size in inner if size is not None]
             if term.op == "sum":

@@ -105,7 +105,7 @@ class Survey:
         self.underflowed = False
         self._listed: list[tuple[Array, ...]] = []
         with np.errstate(all="ignore", under="call", call=self._note_underflow):
-            for stencil in problem.stencils:
+            for stencil in (stencil for stencil in problem.stencils if stencil.pieces):
                 loose = [k for k, at in enumerate(stencil.variables) if problem.loose[at.flat[0]]]
                 for chunk in _chunks(stencil):
                     self._add(chunk, loose)

@@ -35,7 +35,7 @@ class Default(Feature):
     """A solver sees the share of each promise that is broken, with its condition stated per unit sold, so that default
     stays rational on a pool that nobody trades. The certificate sees the units, in which the problem is concave."""
 
-    concave = True
+    concave = all_in_tables = True
     beyond_agents = "no trade and no delivery would always solve it, whatever sellers would really deliver."
 
     default_penalty = Key(Asset, at_least=0)

@@ -56,7 +56,7 @@ class EpsteinZin(Feature):
     """
 
     name = "Epstein-Zin utility"
-    concave = True
+    concave = all_in_tables = True
 
     outlook = Choice(
         name="log_certainty_equivalent",

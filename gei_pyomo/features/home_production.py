@@ -74,7 +74,7 @@ def _in_one_list(economy: Economy, rows: Any) -> list[Any]:
 
 class HomeProduction(Feature):
     name = "home production"
-    concave = True
+    concave = all_in_tables = True
 
     activities = Key(Consumer, read=_read, default=())
     flows = Data(by=("activity", "node", "good"))

@@ -18,7 +18,7 @@ from gei_pyomo.model.fields import Part
 
 class IssueCosts(Feature):
     name = "issue costs"
-    concave = True
+    concave = all_in_tables = True
 
     issue_cost = Key(Asset, by=("good",), at_least=0)
 

@@ -24,7 +24,7 @@ def _chances(consumer: Consumer, economy: Economy) -> Array:
 
 class NullStates(Feature):
     name = "a state of probability 0"
-    concave = True
+    concave = all_in_tables = True
 
     @classmethod
     def used_by(cls, economy: Economy) -> bool:

@@ -18,7 +18,7 @@ from gei_pyomo.model.feature import Feature, Friction
 
 class OwnLimits(Feature):
     name = "consumers' own limits on positions"
-    concave = True
+    concave = all_in_tables = True
 
     short_limits = Key(Consumer, by=("asset",), named=True, at_least=0)
     long_limits = Key(Consumer, by=("asset",), named=True, at_least=0)

@@ -64,7 +64,7 @@ def sources(node: Node, key: Key, table: Array, good: int) -> dict[int, TermLike
 
 
 class Retention(Feature):
-    concave = True
+    concave = all_in_tables = True
 
     retention = Key(Consumer, by=("state", "good"), read=_read)
     common = Key(Economy, name="retention", by=("state", "good"), read=_read)  # for those who have none of their own

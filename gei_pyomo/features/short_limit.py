@@ -15,7 +15,7 @@ from gei_pyomo.model.feature import Feature, Friction
 
 class ShortLimit(Feature):
     name = "short limits"
-    concave = True
+    concave = all_in_tables = True
 
     short_limit = Key(Asset, at_least=0)
 

@@ -34,7 +34,7 @@ def _read(resolver: Resolver, value: Any, where: str) -> Settings | None:
 
 class UtilityAt(Feature):
     name = "utilities that differ between nodes"
-    concave = True
+    concave = all_in_tables = True
 
     utility_at = Key(Consumer, read=_read)
 

@@ -23,7 +23,7 @@ _POSITION: dict[str, Any] = {"by": ("trading", "asset"), "certified_as": "no_arb
 class Assets(Feature):
     """A position is one variable, unless a feature splits it into purchases and sales."""
 
-    concave = True
+    concave = all_in_tables = True
 
     asset_price = Price(
         by=("trading", "asset"),

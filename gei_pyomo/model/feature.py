@@ -53,6 +53,7 @@ class Feature(Declaring):
 
     name: ClassVar[str] = ""  # as it reads after "This economy has"
     concave: ClassVar[bool] = False  # whether it keeps a concave problem concave, which spares the proof
+    all_in_tables: ClassVar[bool] = False  # whether its tables and `cohort_key` alone decide its terms, which are kept
     beyond_agents: ClassVar[str] = ""  # why agents' problems and markets alone cannot state it, if so
 
     def __init_subclass__(cls) -> None:

@@ -124,7 +124,7 @@ class Part:
             more.setdefault("lower", table.at_least)
             if layout.prunes:
                 mask &= useful
-                if self.live is not None and isinstance(table, Choice | Rule):
+                if self.live is not None and isinstance(table, Choice | Rule) and not self.live.all():
                     mask &= self._at_times(self.live, by)
                 layout.prune(table, by, mask)
         elif isinstance(table, Data):

@@ -29,7 +29,7 @@ def spot_price(node: Node, good: int) -> TermLike:
 
 
 class Goods(Feature):
-    concave = True
+    concave = all_in_tables = True
 
     price = Price(
         by=("node", "good"),

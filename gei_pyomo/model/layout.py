@@ -16,6 +16,7 @@ from gei_pyomo.economy.declarations import Declared
 from gei_pyomo.files import limits
 from gei_pyomo.model.assets import Assets
 from gei_pyomo.model.consumer import ConsumerTerms, Substitutes
+from gei_pyomo.model.drafts import Draft, shelf_for
 from gei_pyomo.model.feature import Friction
 from gei_pyomo.model.fields import Field, Part
 from gei_pyomo.model.outcome import Outcome
@@ -130,7 +131,17 @@ class Complete:
 
     @cached_property
     def problem(self) -> Problem:
-        return self.problem_of(self.sheets)
+        if self._drafts:
+            return self._drafts[0].problem(self)
+        problem = self.problem_of(self.sheets)
+        if all(len(sheet.sources) == len(sheet.numbers) for sheet in self.sheets):
+            self._drafts.append(Draft(self, problem))
+        return problem
+
+    @cached_property
+    def _drafts(self) -> list[Draft]:
+        """The layouts of shortcuts write terms of their own, which no outline describes."""
+        return shelf_for(self) if type(self) in (Complete, Layout) else []
 
     def problem_of(self, sheets: list[Sheet]) -> Problem:
         agents, choices = len(self._widths), int(self.markets.starts[0])
@@ -210,7 +221,6 @@ class Layout(Complete):
         self.split = np.any(splitting, axis=0) & self.can_sell
         self.basket, asset_basket = self._baskets(numeraire)
         self.asset_basket = asset_basket if data.first and asset_basket.any() else None
-        self._flags: dict[str, Array] = {}
         super().__init__(data)
 
     def like(self, data: Stacked) -> Layout | None:
@@ -238,13 +248,23 @@ class Layout(Complete):
 
     @cached_property
     def conditions(self) -> Conditions:
-        return conditions(self.problem, [sheet.wordings for sheet in self.sheets])
+        problem, drafts = self.problem, self._drafts
+        if drafts and drafts[0].conditions:
+            return drafts[0].conditions.renumbered(problem)
+        found = conditions(problem, [sheet.wordings for sheet in self.sheets])
+        if drafts:
+            drafts[0].conditions = found
+        return found
 
     @cached_property
     def steep(self) -> Array:
         """The places of the outside variables that matter however small they are."""
         markets = self.markets
         return np.concatenate([markets.places(field)[0, field.spread(field.steep)] for field in markets.variables])
+
+    @cached_property
+    def _flags(self) -> dict[str, Array]:
+        return self._drafts[0].flags if self._drafts else {}
 
     def flags(self, name: str) -> Array:
         """Which of the system's unknowns are "interior", or "anchored"."""
@@ -259,7 +279,7 @@ class Layout(Complete):
                     anchored[places] = field.table.anchored & ~np.asarray(inside & (part is not self.markets))
                     if isinstance(field.table, Rule):
                         anchored[places] &= np.isfinite(self.conditions.lower[places])
-            self._flags = {"interior": frozen(interior), "anchored": frozen(anchored)}
+            self._flags.update(interior=frozen(interior), anchored=frozen(anchored))
         return self._flags[name]
 
     def places(self, *tables: Declared) -> Array:

@@ -36,6 +36,9 @@ class NestedTaste(Taste):
     def vital(self) -> Array:
         return self.forest.by_good(self.nesting.direct & self.nesting.vital) > 0
 
+    def outline(self) -> None:
+        return None
+
     def declare(self, part: Part) -> None:
         if self.curve != "log":
             part.add(self._curvature, values=self.curvature)

@@ -9,6 +9,7 @@ import numpy as np
 from gei_pyomo.agents.kkt import Conditions, forget_derivations
 from gei_pyomo.arrays import Array
 from gei_pyomo.certificate.survey import forget_recipes
+from gei_pyomo.model.drafts import forget_drafts
 from gei_pyomo.model.guess import Guess
 from gei_pyomo.model.layout import Layout
 from gei_pyomo.model.outcome import Outcome
@@ -25,6 +26,7 @@ def forget_compiled() -> None:
     compiled.cache_clear()
     forget_derivations()
     forget_recipes()
+    forget_drafts()
 
 
 class EconomySystem(StenciledSystem):
@@ -77,7 +79,7 @@ class EconomySystem(StenciledSystem):
 
     def differs_only_in_numbers(self, other: EconomySystem) -> bool:
         return self.shares_structure(other) and all(
-            np.array_equal(one, two)
+            one is two or np.array_equal(one, two)
             for a, b in zip(self.conditions.stencils, other.conditions.stencils, strict=True)
             for one, two in zip(a.variables, b.variables, strict=True)
         )

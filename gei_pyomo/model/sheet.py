@@ -27,6 +27,12 @@ _HUGE = 2**22  # unknowns, from which the memory that their places take matters
 _SIDE_BY_SIDE = 4  # members, from which they may be eliminated together
 
 
+def laid(table: Array, members_last: bool) -> Array:
+    """A table by member and instance, turned the way that a stencil lies."""
+    table = table.reshape(len(table), -1)
+    return np.ascontiguousarray(table.T) if members_last else table
+
+
 class Sheet:
     """Collects a stencil. `count` is the number of instances for each member."""
 
@@ -37,15 +43,14 @@ class Sheet:
         self.variables: list[Array] = []
         self.own: list[bool] = []
         self.numbers: list[Array] = []
+        self.sources: list[tuple[Field, tuple[Any, ...]]] = []  # of the numbers that are entries of a table
         self.wordings: dict[Term, Wording] = {}
         self.bounds: list[tuple[Term, str, TermLike]] = []
         self._pieces: dict[int, tuple[Array, Role, list[TermLike]]] = {}
         self.objective = self.laid(part.agents[:, None])
 
     def laid(self, table: Array) -> Array:
-        """A table by member and instance, turned the way that the stencil lies."""
-        table = table.reshape(len(table), -1)
-        return np.ascontiguousarray(table.T) if self.members_last else table
+        return laid(table, self.members_last)
 
     def number(self, values: Array) -> Term:
         self.numbers.append(values)
@@ -123,9 +128,12 @@ class Node:
             return 0.0
         (part, field, index, first), sheet = located, self.sheet
         if field.values is not None:
-            values = sheet.laid(self.layout.entries(field)[(slice(None), *index)])
+            values = sheet.laid(self.layout.entries(field)[at := (slice(None), *index)])
             # A kernel is shorter without zeros, and 0 times an infinite slope would have no value.
-            return sheet.number(values) if self.layout.keeps(field) or values.any() else 0.0
+            if not (self.layout.keeps(field) or values.any()):
+                return 0.0
+            sheet.sources.append((field, at))
+            return sheet.number(values)
         leaf = sheet.variable(self._places(part.starts, field, index), isinstance(table, Choice))
         if isinstance(table, Choice) and table.in_money:
             in_logs = np.ndim(field.in_logs) > 0 and bool(field.in_logs[first])

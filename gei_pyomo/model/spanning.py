@@ -67,9 +67,10 @@ def weakly_spanned(
     if normalized:
         norms = positive_or(np.sqrt(np.diagonal(grams, axis1=1, axis2=2)), 1.0)
         grams = grams / norms[:, None] / norms[..., None]
-    values = np.linalg.eigvalsh(np.nan_to_num(grams, posinf=0, neginf=0))
-    counted = np.maximum(assets - np.bincount(tree.origin), 0) * as_states_allow
-    weak: list[int] = np.flatnonzero(values[np.arange(len(values)), counted] <= least**2).tolist()
+    values = np.linalg.eigvalsh(np.where(np.isfinite(grams), grams, 0.0))
+    if as_states_allow:
+        values = np.take_along_axis(values, np.maximum(assets - np.bincount(tree.origin), 0)[:, None], axis=1)
+    weak: list[int] = (values[:, 0] <= least**2).nonzero()[0].tolist()
     return weak
 
 

@@ -77,6 +77,10 @@ class Taste:
             by=by, name=name + suffix, key=f"consumers.{{member}}.{_literal(self.key)}.{name}" + ".{0}" * len(by)
         )
 
+    def outline(self) -> Hashable | None:
+        """All that shapes the terms, besides the tables. None has them written anew for each economy."""
+        return self.key, self.kind, self.curve, self.nodes.tobytes(), self.wanted.tobytes()
+
     @property
     def direct(self) -> Array:
         """The wanted goods that are chosen one by one. The others come in bundles."""
@@ -237,6 +241,9 @@ class FormulaTaste(Taste):
 
     def declare(self, part: Part) -> None:
         """A formula's numbers are the consumer's `params`."""
+
+    def outline(self) -> Hashable | None:
+        return super().outline(), computable(self.formula, self.cohort.first.params)
 
     def utility(self, c: ConsumerTerms) -> TermLike:
         return c.formula(self.formula)

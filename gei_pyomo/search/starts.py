@@ -20,7 +20,8 @@ from gei_pyomo.results.equilibrium import Equilibrium
 
 
 def _fits(data: Stacked, other: Stacked) -> bool:
-    shapes = ([report.shape(each.economy) for report in (*data.reports, *other.reports)] for each in (data, other))
+    tables = dict.fromkeys((*data.reports, *other.reports))
+    shapes = ([report.shape(each.economy) for report in tables] for each in (data, other))
     return data.first == other.first and next(shapes) == next(shapes)
 
 
