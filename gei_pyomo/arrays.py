@@ -25,6 +25,13 @@ def ratio(top: Any, bottom: Any) -> Array:
     return ratios
 
 
+def overstep(values: Array, may_exceed: Array, may_lack: Array) -> Array:
+    """How far each value is from 0, on a side on which it may not be. NaN stays, unless both sides are allowed."""
+    distances: Array = np.abs(values)
+    np.copyto(distances, 0.0, where=(may_exceed & (may_lack | (values > 0))) | (may_lack & (values < 0)))
+    return distances
+
+
 def summed_over(counts: Array, tables: Array) -> Array:
     """The weighted sum over the first axis. On small tables, `tensordot` takes five times as long."""
     return (counts @ tables.reshape(len(counts), -1)).reshape(tables.shape[1:])

@@ -13,7 +13,7 @@ from copy import copy
 import numpy as np
 
 from gei_pyomo.agents.problem import NOBODY, Role
-from gei_pyomo.arrays import Array, add_into, add_products, positive_or, ratio
+from gei_pyomo.arrays import Array, add_into, add_products, overstep, positive_or, ratio
 from gei_pyomo.certificate.survey import Entries, Survey, merged
 
 _DENSE = 400  # choices, past which a fit is a sparse linear program
@@ -157,8 +157,7 @@ class Margins:
 
 
 def _errors(gap: Array, stake: Array, low: Array, high: Array) -> Array:
-    gain = np.maximum(np.where(high, 0.0, gap), np.where(low, 0.0, -gap))
-    return ratio(gain, stake / 2)
+    return ratio(overstep(gap, high, low), stake / 2)
 
 
 def _groups(entries: Entries) -> Iterator[Entries]:

@@ -127,8 +127,11 @@ class Survey:
     @cached_property
     def size(self) -> Array:
         """What each row's error is relative to: half its terms, as those of one sign match those of the other."""
-        capped = np.minimum(np.maximum(_LEVERAGE * self._firm, _ROUNDING * self.gross), self.gross)
-        return np.where(self._firm > 0, capped, self.gross) / 2
+        size: Array = _LEVERAGE * self._firm
+        np.clip(size, _ROUNDING * self.gross, self.gross, out=size)
+        np.copyto(size, self.gross, where=~(self._firm > 0))
+        size /= 2
+        return size
 
     def _add(self, stencil: Stencil, loose: list[int]) -> None:
         shape, pieces, every = stencil.shape, stencil.pieces, self.wanted is Wanted.ALL

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gei_pyomo.agents.problem import NOBODY, Problem, Role
-from gei_pyomo.arrays import Array, ratio
+from gei_pyomo.arrays import Array, overstep, ratio
 from gei_pyomo.certificate import dust
 from gei_pyomo.certificate.bets import mispricing
 from gei_pyomo.certificate.multipliers import NARROW_MISS, Margins, revealed
@@ -112,8 +112,7 @@ def _row_errors(survey: Survey) -> Array:
     partner, outside = problem.partner[paired], role[paired] == Role.CONDITION
     may_exceed[paired] = np.where(outside, x[partner] <= problem.lower[partner], may_exceed[paired] & (x[partner] == 0))
     may_lack[paired] = outside & (x[partner] >= problem.upper[partner])
-    errors = np.maximum(np.where(may_exceed, 0.0, survey.value), np.where(may_lack, 0.0, -survey.value))
-    return ratio(errors, survey.size)
+    return ratio(overstep(survey.value, may_exceed, may_lack), survey.size)
 
 
 def _cornered(margins: Margins) -> Array:

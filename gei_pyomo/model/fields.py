@@ -47,13 +47,22 @@ class Field:
 
     @cached_property
     def offsets(self) -> Array:
-        return (self.start - 1 + np.cumsum(self.mask)).reshape(self.mask.shape)
+        ranks = np.arange(1, self.count + 1) if self.count == self.mask.size else np.cumsum(self.mask)
+        return (self.start - 1 + ranks).reshape(self.mask.shape)
 
     def spread(self, values: Any) -> Array:
         """The entries that exist, from values that broadcast to the whole table."""
         full = np.empty(self.mask.shape, dtype=np.asarray(values).dtype)
         full[...] = values
         return full[self.mask]
+
+    def filled(self, entries: Array, fill: float = 0.0) -> Array:
+        """Each member's whole table, from their entries that exist."""
+        if self.count == self.mask.size:
+            return entries.reshape(len(entries), *self.mask.shape)
+        tables = np.full((len(entries), *self.mask.shape), fill)
+        tables[:, self.mask] = entries
+        return tables
 
     def nodes(self, tree: Tree) -> Array:
         """The node of each entry. A table with no axis of time belongs to today."""

@@ -36,15 +36,8 @@ def pack(layout: Complete, values_of: Callable[[Part], Values]) -> Array:
 
 def unpack(part: Part, z: Array) -> Values:
     """The part's tables in z, with a first axis over members. Multipliers are among them if z has any."""
-    values: Values = {}
-    for field in (*part.variables, *(part.rules if len(z) > part.layout.count else ())):
-        entries, shape = z[part.places(field)], (part.size, *field.mask.shape)
-        if field.count == field.mask.size:
-            values[field.table] = entries.reshape(shape)
-        else:
-            values[field.table] = np.zeros(shape)
-            values[field.table][:, field.mask] = entries
-    return values
+    fields = (*part.variables, *(part.rules if len(z) > part.layout.count else ()))
+    return {field.table: field.filled(z[part.places(field)]) for field in fields}
 
 
 def in_model_units(layout: Layout, outcome: Outcome) -> Outcome:

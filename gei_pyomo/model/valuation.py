@@ -49,9 +49,8 @@ class Valuation:
         found = np.full((len(self.data.counts), *(len(layout.labels(axis)) for axis in table.by)), fill)
         for part in layout.consumers:
             if field := part.fields.get(table):
-                own = found[part.source.members]
-                own[:, field.mask] = values[part.rows(field) if isinstance(table, Rule) else part.places(field)]
-                found[part.source.members] = own
+                entries = values[part.rows(field) if isinstance(table, Rule) else part.places(field)]
+                found[part.source.members] = field.filled(entries, fill)
         return found
 
     @cached_property

@@ -33,7 +33,8 @@ def check_spans(ledger: Ledger, valuation: Valuation) -> None:
     discounts = values[:, 1:] / (values[:, :1] if tree.two_dates else values[:, tree.parents])
     # A bet can be small in what it pays, or only in what that is worth today.
     weightings = (np.ones((tree.size - 1, 1)), positive_or(discounts.min(axis=0), 1.0)[:, None])
-    weak = [weakly_spanned(data, valuation.returns * weights, _WEAK, normalized=True) for weights in weightings]
+    tables = (valuation.returns, valuation.returns * weightings[1])
+    weak = [weakly_spanned(data, returns, _WEAK, normalized=True) for returns in tables]
     if not any(weak):
         return
     # A trade is open to someone for whom it is worth just its price, whatever else features attach to it.
