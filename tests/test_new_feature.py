@@ -55,6 +55,7 @@ def test_files_keys_and_parameters_follow_from_the_declaration(tmp_path):
     [
         lambda economy: gei.solve(economy, "homotopy"),
         lambda economy: gei.solve(economy, "walrasian"),
+        lambda economy: gei.solve(economy, "span"),
         lambda economy: gei.build_model(economy, "reduced"),
     ],
 )

@@ -127,6 +127,14 @@ def test_every_instance_is_exported_and_read_back_in_every_form(name, tmp_path):
         assert eq.iterations is None
 
 
+def test_a_price_that_stands_in_no_condition_is_exported_with_its_pair(tmp_path):
+    people = [gei.Consumer(name, [1, 2, 0], {"weights": [1, weight, 0]}) for name, weight in (("a", 1), ("b", 2))]
+    model = gei.build_model(gei.Economy(goods=["x", "y", "z"], consumers=people), normalization="numeraire")
+    gei.export(model, tmp_path / "model.nl")
+    column = (tmp_path / "model.col").read_text().splitlines().index("price[today,z]")
+    assert f"5 1 {column + 1}\t#goods_market[today,z]" in (tmp_path / "model.nl").read_text()
+
+
 def test_a_model_writes_itself_with_its_scaling_in_a_fresh_process(tmp_path):
     run = python(tmp_path, "import gei_pyomo as gei; gei.build_model(gei.example('mathiesen'), 'nlp').write('m.nl')")
     assert (run.returncode, run.stdout + run.stderr) == (0, "")

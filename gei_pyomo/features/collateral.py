@@ -238,4 +238,8 @@ class Collateral(Feature):
             default = f"defaults at {some(economy.states, short)}" if short.any() else "never defaults"
             yield f"The contract {name} trades{where}, is sold by {sellers}, and {default}."
         if idle.any():
-            yield "Where nobody trades a contract, it has the lowest price that clears its market."
+            held = any(c.constraints for c in economy.consumers)
+            yield (
+                "Where nobody trades a contract, it has the lowest price that clears its market"
+                f"{', unless a constraint ties that price' * held}."
+            )

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
-from pyomo.core import TransformationFactory, Var, value
+from pyomo.core import Constraint, TransformationFactory, Var, value
 from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.mpec import Complementarity, complements
 from pyomo.mpec.plugins import mpec4  # noqa: F401 (registers mpec.nl)
@@ -20,7 +20,7 @@ from gei_pyomo.errors import InputError, NotApplicable
 from gei_pyomo.files.text import PathLike, read_text, replacing
 from gei_pyomo.interop import completing, stacking
 from gei_pyomo.interop.models import LastRun, build_model, origin_of, read_solution
-from gei_pyomo.pyomo_types import is_model
+from gei_pyomo.pyomo_types import Model, Variable, is_model
 from gei_pyomo.results.certificate import CHECK_TOLERANCE
 from gei_pyomo.search.search import checked_tolerance
 
@@ -105,14 +105,23 @@ def export(source: Any, path: PathLike, form: str | None = None, *, start: Any =
             stack.enter_context(replacing(name, inputs))
             for name in (target, target.with_suffix(".row"), target.with_suffix(".col"))
         ]
-        streams = [stack.enter_context(name.open("w", encoding="utf-8", newline="")) for name in names]
+        try:
+            _write(model, names)
+        except KeyError:  # the writer leaves out a variable that stands in no row, and then fails on its pair
+            paired = {getattr(row, "_vid", None) for row in model.component_data_objects(Constraint, active=True)}
+            _write(model, names, [v for v in model.component_data_objects(Var) if id(v) in paired])
+
+
+def _write(model: Model, names: list[Path], kept: list[Variable] | None = None) -> None:
+    with ExitStack() as stack:
         NLWriter().write(
             model,
-            *streams,
+            *(stack.enter_context(name.open("w", encoding="utf-8", newline="")) for name in names),
             symbolic_solver_labels=True,
             linear_presolve=False,
             scale_model=False,
             skip_trivial_constraints=False,
+            export_nonlinear_variables=kept,
         )
 
 
