@@ -191,6 +191,7 @@ def shapes(repeats: int) -> None:
     """One run each. Ipopt is stopped at a limit, and its time is then a lower bound."""
     for name, make in SHAPES.items():
         economy = make()
+        gc.collect()  # or our solve pays for clearing away the Pyomo model that Ipopt solved last
         mine, began, remark = ours(economy)[0], time.perf_counter(), ""
         try:
             theirs = ours(economy, "ipopt", embedded=True, time_limit=IPOPT_LIMIT)[0]
